@@ -1,0 +1,94 @@
+"""Batched, differentiable compartmental epidemic models in JAX.
+
+The public interface is the names in `__all__`, and in the `__all__` of the modules among them. Everything else may
+change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .core._flows import Flow
+from .core._messages import JaxepiWarning
+from .core._model import Model
+from .core._power import power
+from .core._schedules import piecewise
+from .core._variables import Var
+
+if TYPE_CHECKING:
+    from . import analysis, fitting, models, sensitivity
+    from .analysis import Equilibrium, bifurcation, endemic_equilibrium, equilibria, jacobian, r0, rt, stability
+    from .analysis.bifurcation import continuation, limit_cycle
+    from .analysis.stability import check_lyapunov
+    from .data import read_series
+    from .fitting import Fit, NegBinomial, Normal, Observed, Poisson, fit, loglik
+    from .solve import Solution, Status, simulate
+    from .solve._sweep import sweep
+
+__all__ = [
+    "Equilibrium",
+    "Fit",
+    "Flow",
+    "JaxepiWarning",
+    "Model",
+    "NegBinomial",
+    "Normal",
+    "Observed",
+    "Poisson",
+    "Solution",
+    "Status",
+    "Var",
+    "analysis",
+    "bifurcation",
+    "check_lyapunov",
+    "continuation",
+    "endemic_equilibrium",
+    "equilibria",
+    "fit",
+    "fitting",
+    "jacobian",
+    "limit_cycle",
+    "loglik",
+    "models",
+    "piecewise",
+    "power",
+    "r0",
+    "read_series",
+    "rt",
+    "sensitivity",
+    "simulate",
+    "stability",
+    "sweep",
+]
+
+# Loaded on first use, so that a program pays only for the libraries behind the verbs it calls.
+_MODULES = {
+    "analysis": ".analysis",
+    "bifurcation": ".analysis.bifurcation",
+    "fitting": ".fitting",
+    "models": ".models",
+    "sensitivity": ".sensitivity",
+    "stability": ".analysis.stability",
+}
+_NAMES = {
+    ".analysis": ("Equilibrium", "endemic_equilibrium", "equilibria", "jacobian", "r0", "rt"),
+    ".analysis.bifurcation": ("continuation", "limit_cycle"),
+    ".analysis.stability": ("check_lyapunov",),
+    ".data": ("read_series",),
+    ".fitting": ("Fit", "NegBinomial", "Normal", "Observed", "Poisson", "fit", "loglik"),
+    ".solve": ("Solution", "Status", "simulate"),
+    ".solve._sweep": ("sweep",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return importlib.import_module(_MODULES[name], __name__)
+        for module, names in _NAMES.items():
+            if name in names:
+                return globals().setdefault(name, getattr(importlib.import_module(module, __name__), name))
+        raise AttributeError(f"module 'jaxepi' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,119 @@
+"""The initial state, in each of the forms that users may give it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._messages import listed, suggestion
+from ._runtime import array_module, float_type
+from ._schedules import is_schedule
+from ._values import as_floats, as_mapping, batch_shape, common_shape
+from ._variables import Layout
+
+
+class ParameterReader:
+    """The `p` of a function that may read any parameter, the model's or not. Notes the names read in `reads`."""
+
+    def __init__(self, values: Mapping[str, Any], reads: set[str], reader: str) -> None:
+        self._values, self._reads, self._reader = values, reads, reader
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise ValueError(
+                f"{self._reader} reads p.{name}, which params lacks. Add it. {suggestion(name, self._values)}"
+            )
+        if is_schedule(self._values[name]):
+            raise ValueError(f"{self._reader} reads p.{name}, which changes in time. Use a constant parameter there.")
+        self._reads.add(name)
+        return jnp.asarray(self._values[name])
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[name] for name in self._values)
+
+    def _asdict(self) -> dict[str, Any]:
+        return {name: self[name] for name in self._values}
+
+
+def named_states(states: Layout, y: Any, what: str = "y0") -> dict[str, Any]:
+    """Each state's array, batch axes first, from a mapping or from an array with states last."""
+    if hasattr(y, "_asdict") or (hasattr(y, "keys") and not _has_positional_index(y)):
+        given = as_mapping(y, what)
+        for name in given:
+            if name not in states.names:
+                raise ValueError(f"{what} names {name!r}, which is not a state. {suggestion(name, states.names)}")
+        return {name: _state(given.get(name, 0.0), shape, f"{what}[{name!r}]") for name, shape in states.shapes.items()}
+    flat = as_floats(y, what)
+    if flat.shape[-1:] != (states.size,):
+        raise ValueError(
+            f"{what} has shape {flat.shape}, but its last axis must hold the {states.size} values of "
+            f"{listed(states.names)}. Or give a mapping from state to value."
+        )
+    return states.split(flat)
+
+
+def _has_positional_index(y: Any) -> bool:
+    return not isinstance(y, Mapping) and not any(isinstance(key, str) for key in y.keys())  # noqa: SIM118
+
+
+def _state(value: Any, shape: tuple[int, ...], what: str) -> Any:
+    value = as_floats(value, what)
+    if value.ndim == 0 and shape:
+        return value + np.zeros(shape, float_type())
+    batch_shape(value, shape, what)
+    return value
+
+
+def evaluate_initial(
+    function: Callable[[Any], Any], states: Layout, params: Mapping[str, Any], batches: Mapping[str, tuple[int, ...]]
+) -> tuple[dict[str, Any], set[str]]:
+    """Call `function` for each member, as if it were alone. Returns the states and the parameters it read."""
+    reads: set[str] = set()
+
+    def for_member(values: Mapping[str, Any]) -> dict[str, Any]:
+        return named_states(states, function(ParameterReader(values, reads, "y0")), "y0(p)")
+
+    first = {
+        name: value if is_schedule(value) else value[(0,) * len(batches[name])] if value.size else value.sum()
+        for name, value in params.items()
+    }
+    initial = for_member(first)
+    varying = {name: batches[name] for name in params if name in reads and batches[name]}
+    if not varying:
+        return initial, reads
+    for name, value in initial.items():
+        if value.shape != states.shapes[name]:
+            raise ValueError(
+                f"y0(p) gives {name!r} the shape {value.shape} for a single member, which needs {states.shapes[name]}. "
+                "Put arrays that differ between members in params, and read them from p."
+            )
+
+    def guarded(own: dict[str, Any]) -> dict[str, Any]:
+        # One member's NaN must not reach, through the chain rule, a parameter that all members share.
+        values = {name: own.get(name, first[name]) for name in reads}
+        finite = jnp.all(jnp.array([jnp.isfinite(value).all() for value in values.values()]))
+        return for_member(first | {name: _detached_unless(finite, value) for name, value in values.items()})
+
+    shape = common_shape({f"params[{name!r}]": batch for name, batch in varying.items()})
+    own = {name: flatten_batch(params[name], batch, shape, share=False) for name, batch in varying.items()}
+    initial = {name: as_floats(value, "y0(p)") for name, value in jax.vmap(guarded)(own).items()}
+    return {name: value.reshape(shape + states.shapes[name]) for name, value in initial.items()}, reads
+
+
+def _detached_unless(keep: Any, value: Any) -> Any:
+    return jnp.where(keep, value, jax.lax.stop_gradient(value)) if isinstance(value, jax.core.Tracer) else value
+
+
+def flatten_batch(value: Any, batch: tuple[int, ...], shape: tuple[int, ...], *, share: bool = True) -> Any:
+    """Replace the leading axes `batch` by one axis over the members of `shape`, or of length 1 if they share it."""
+    own = value.shape[len(batch) :]
+    if share and all(size == 1 for size in batch):
+        return value.reshape((1, *own))
+    return array_module(value).broadcast_to(value, shape + own).reshape((int(np.prod(shape)), *own))

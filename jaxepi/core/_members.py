@@ -1,0 +1,189 @@
+"""The arguments that every verb shares, checked and broadcast into a flat batch of members."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._dynamics import Dynamics
+from ._initial import evaluate_initial, flatten_batch, named_states
+from ._messages import index_text, listed, suggestion
+from ._runtime import array_module, is_traced
+from ._schedules import Piecewise, is_schedule, time_function
+from ._values import UNBOUNDED, as_floats, as_mapping, batch_shape, check_bounds, check_order, common_shape
+
+
+@dataclasses.dataclass(frozen=True)
+class Members:
+    """A checked batch. Every leaf has one leading axis: over the members, or of length 1 if they all share it.
+
+    Leaves are NumPy arrays where their values can be seen. `valid` is false for members whose traced input is bad.
+    """
+
+    shape: tuple[int, ...]
+    params: dict[str, Any]
+    extras: dict[str, Any]
+    y0: dict[str, Any] | None
+    valid: Any
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def flatten(self, value: Any, own_axes: int = 0) -> Any:
+        """Give the leading axis to another argument, whose batch shape was among those passed to `bind`."""
+        return flatten_batch(value, value.shape[: value.ndim - own_axes], self.shape)
+
+    def unflatten(self, value: Any) -> Any:
+        """Restore the batch axes of a result."""
+        return value.reshape(self.shape + value.shape[1:])
+
+
+def shared(tree: Any) -> Any:
+    """Give every leaf the leading axis of length 1 that marks it as shared by all members."""
+    return jax.tree.map(lambda leaf: (leaf if is_traced(leaf) else np.asarray(leaf))[None], tree)
+
+
+def map_members(function: Callable[[Any], Any], tree: Any, axis: int = 0) -> Any:
+    """`function` of each member of `tree`, with the member axis of its results at `axis`."""
+    leaves, structure = jax.tree.flatten(tree)
+    axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
+    leaves = [leaf[0] if len(leaf) == 1 else leaf for leaf in leaves]
+    size = None if 0 in axes else 1
+    mapped = jax.vmap(lambda own: function(jax.tree.unflatten(structure, own)), (axes,), axis, axis_size=size)
+    return mapped(leaves)
+
+
+def bind(
+    dynamics: Dynamics,
+    params: Any,
+    y0: Any = None,
+    *,
+    also_read: Collection[str] = (),
+    batches: Mapping[str, tuple[int, ...]] | None = None,
+    constant_for: str | None = None,
+    y0_name: str = "y0",
+) -> Members:
+    """Check `params` and `y0`, and broadcast them with the `batches` of the verb's other arguments.
+
+    Names outside the model go to `extras`; `y0` must read them, or `also_read` list them. A verb that cannot take
+    parameters that change in time gives its name as `constant_for`.
+    """
+    given = as_mapping(params, "params")
+    _check_missing(dynamics, given, also_read)
+    names = [*dynamics.params.names, *(name for name in given if name not in dynamics.params.names)]
+    values, own_batches, validity = {}, {}, []
+    for name in names:
+        if constant_for and callable(given[name]):
+            raise ValueError(
+                f"params[{name!r}] changes in time, but {constant_for} needs constant parameters. Give its value at "
+                "the time that interests you."
+            )
+        values[name], own_batches[name], valid = _parameter(dynamics, name, given[name])
+        validity.append(valid)
+    all_batches = {f"params[{name!r}]": batch for name, batch in own_batches.items()} | dict(batches or {})
+    common_shape(all_batches)
+
+    reads: set[str] = set()
+    initial = None
+    if callable(y0):
+        initial, reads = evaluate_initial(y0, dynamics.states, values, own_batches)
+    elif y0 is not None:
+        initial = named_states(dynamics.states, y0, y0_name)
+    _check_unread(dynamics, names, {*reads, *also_read})
+    for name, value in (initial or {}).items():
+        what, own_shape = f"{y0_name}[{name!r}]", dynamics.states.shapes[name]
+        all_batches[what] = batch_shape(value, own_shape, what)
+        validity.append(check_bounds(value, dynamics.states.bounds[name], what, len(own_shape)))
+
+    shape = common_shape(all_batches)
+    flat = {name: _flatten_parameter(dynamics, name, values[name], shape) for name in names}
+    model_params = {name: flat.pop(name) for name in dynamics.params.names}
+    if initial is not None:
+        initial = {name: flatten_batch(v, all_batches[f"{y0_name}[{name!r}]"], shape) for name, v in initial.items()}
+    valid = all_true(validity)
+    valid = flatten_batch(valid, valid.shape, shape) & _check_constraints(dynamics, model_params, shape)
+    return Members(shape, model_params, flat, initial, valid)
+
+
+def all_true(verdicts: Collection[Any]) -> Any:
+    """Join the results of `check_bounds` and `check_order`."""
+    return functools.reduce(operator.and_, (v for v in verdicts if v is not True), np.asarray(True))
+
+
+def _check_missing(dynamics: Dynamics, given: Mapping[str, Any], also_read: Collection[str]) -> None:
+    needed = [*dynamics.params.names, *also_read]
+    if missing := [name for name in dict.fromkeys(needed) if name not in given]:
+        strangers = [name for name in given if name not in needed]
+        hint = f" It has {listed(strangers)}, which the model does not: check the spelling." if strangers else ""
+        raise ValueError(f"params lacks {listed(missing)}. Give a value for each of {listed(needed)}.{hint}")
+
+
+def _check_unread(dynamics: Dynamics, names: Collection[str], reads: set[str]) -> None:
+    known = [*dynamics.params.names, *sorted(reads - set(dynamics.params.names))]
+    for name in names:
+        if name not in known:
+            raise ValueError(
+                f"params has {name!r}, which nothing reads. Remove or rename it. {suggestion(name, known)}"
+            )
+
+
+def _parameter(dynamics: Dynamics, name: str, value: Any) -> tuple[Any, tuple[int, ...], Any]:
+    """A parameter's checked value, its batch shape, and which of its members are valid."""
+    what = f"params[{name!r}]"
+    shape, bounds = dynamics.params.shapes.get(name, ()), dynamics.params.bounds.get(name, UNBOUNDED)
+    if isinstance(value, Piecewise):
+        times, levels = as_floats(value.times, f"{what}.times"), as_floats(value.values, f"{what}.values")
+        own = (times.shape[-1] + 1, *shape)
+        batches = {f"{what}.times": times.shape[:-1], f"{what}.values": batch_shape(levels, own, f"{what}.values")}
+        batch = common_shape(batches)
+        verdicts = [
+            check_bounds(levels, bounds, f"{what}.values", len(own)),
+            check_bounds(times, UNBOUNDED, f"{what}.times", 1),
+            check_order(times, f"{what}.times", strict=False),
+        ]
+        return Piecewise(times, levels), batch, all_true(verdicts)
+    if callable(value):
+        return time_function(value, shape, what), (), True
+    value = as_floats(value, what)
+    if value.ndim == 0 and shape:
+        value = array_module(value).broadcast_to(value, shape)
+    return value, batch_shape(value, shape, what), check_bounds(value, bounds, what, len(shape))
+
+
+def _flatten_parameter(dynamics: Dynamics, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    own_axes = len(dynamics.params.shapes.get(name, ()))
+    if isinstance(value, Piecewise):
+        return Piecewise(
+            flatten_batch(value.times, value.times.shape[:-1], shape),
+            flatten_batch(value.values, value.values.shape[: -1 - own_axes], shape),
+        )
+    if is_schedule(value):
+        return shared(value)
+    return flatten_batch(value, value.shape[: value.ndim - own_axes], shape)
+
+
+def _check_constraints(dynamics: Dynamics, params: dict[str, Any], shape: tuple[int, ...]) -> Any:
+    if not dynamics.constraints or any(map(is_schedule, params.values())):
+        return True
+    verdicts = _test_constraints(dynamics, params)
+    if is_traced(verdicts):
+        return verdicts.all(axis=1)
+    for (text, _), holds in zip(dynamics.constraints, np.asarray(verdicts).T, strict=True):
+        if not holds.all():
+            member = f" in member {index_text(np.unravel_index(holds.argmin(), shape))}" if len(holds) > 1 else ""
+            raise ValueError(f"params break the model's constraint {text}{member}. Give values that satisfy it.")
+    return True
+
+
+@jax.jit
+def _test_constraints(dynamics: Dynamics, params: dict[str, Any]) -> jax.Array:
+    def test(own: dict[str, Any]) -> jax.Array:
+        return jax.numpy.stack([jax.numpy.all(holds(dynamics.params.named(own))) for _, holds in dynamics.constraints])
+
+    return map_members(test, params)

@@ -1,0 +1,72 @@
+"""Powers that vectorise well and stay finite at zero."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_MANTISSA_BITS = 52
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_JUST_BELOW_ZERO = -1e-20
+
+
+def power(x: ArrayLike, p: ArrayLike) -> Array:
+    """`x**p`, fast, with a finite value and finite derivatives at and below zero.
+
+    A solver may step a hair below zero, where a fractional power is NaN: here it is 0. At `x = 0` the slope of a
+    power below 1 is infinite: here it is 0. Whole powers keep their usual values and slopes.
+
+    >>> float(power(-1e-12, 0.9))
+    0.0
+    """
+    dtype = jnp.result_type(float, x, p)
+    x, p = jnp.broadcast_arrays(jnp.asarray(x, dtype), jnp.asarray(p, dtype))
+    is_zero = x == 0
+    magnitude = jnp.exp(p * log(jnp.where(is_zero, 1, jnp.abs(x))))
+    half = p / 2
+    sign_below_zero = jnp.where(half == jnp.floor(half), 1, jnp.where(p == jnp.floor(p), -1, 0)).astype(dtype)
+    # Written as polynomials so that first and second derivatives at zero come out exact.
+    at_zero = jnp.where(p == 1, x, jnp.where(p == 2, x * x, jnp.where(p == 0, 1, 0 * p)))
+    return jnp.where(is_zero, at_zero, magnitude * jnp.where(x < 0, sign_below_zero, 1))
+
+
+def strict_power(x: Array, p: Array) -> Array:
+    """Stands in for `**` in a model: like `power`, but NaN or infinite wherever `**` really is."""
+    x, p = jnp.broadcast_arrays(x, p.astype(x.dtype))
+    undefined = (x < _JUST_BELOW_ZERO) & (p != jnp.floor(p))
+    return power(x, p) + jnp.where(undefined, jnp.nan, jnp.where((x == 0) & (p < 0), jnp.inf, 0)).astype(x.dtype)
+
+
+def strict_sqrt(x: Array) -> Array:
+    """Stands in for `sqrt` in a model: the same, but flat at and just below zero."""
+    is_zero = (x <= 0) & (x >= _JUST_BELOW_ZERO)
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, x)))
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm of positive `x`, in plain arithmetic: XLA's float64 `log` is not vectorised on CPUs."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
+    # log(m) = 2 artanh(s). With m within a factor sqrt(2) of 1, |s| < 0.172 and ten terms reach rounding error.
+    s = (mantissa - 1) / (mantissa + 1)
+    square, series = s * s, jnp.full_like(s, 2 / 19)
+    for odd in range(17, 0, -2):
+        series = series * square + 2 / odd
+    return jnp.where(x < jnp.inf, s * series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2), x)
+
+
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+log.defjvps(lambda dx, _, x: dx * _reciprocal(x))
+# In this order, because 1 / x**2 overflows in a deep trough.
+_reciprocal.defjvps(lambda dx, _, x: -(dx * _reciprocal(x)) * _reciprocal(x))

@@ -1,0 +1,63 @@
+"""How JAX is set up for jaxepi, and what state it is in."""
+
+import contextlib
+import functools
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._messages import warn
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def configure_jax() -> None:
+    """Ask for float64 and one CPU device for each core, unless the user has chosen otherwise."""
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+    device_count_is_chosen = jax.config.values["jax_num_cpu_devices"] > 0 or (
+        "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    )
+    if not device_count_is_chosen:
+        # Refused once JAX has run anything. Solves under `jit` then use one core.
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", core_count())
+
+
+def float_type() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def check_precision() -> None:
+    if float_type() != np.float64:
+        _warn_of_float32()
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warn(
+        "JAX's x64 mode is off, so jaxepi computes in float32: about 7 digits, too few for large populations, deep "
+        "troughs and fitting. Unset JAX_ENABLE_X64, or set it to 1, to get float64."
+    )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be seen."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+_probe = jax.jit(lambda: 0)
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether computing on `tree` gives values now. Inside `jit` it does not, even for constants."""
+    return not is_traced((tree, _probe()))
+
+
+def array_module(tree: Any) -> Any:
+    """NumPy where values can be seen, since JAX would compile each small operation for each new shape."""
+    return jax.numpy if is_traced(tree) else np

@@ -1,0 +1,90 @@
+"""Parameters that change in time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ._runtime import float_type
+from ._traced import Traced, trace
+from ._values import UNBOUNDED, as_floats, check_bounds, check_order
+
+
+class Piecewise(eqx.Module):
+    """A step function of time, made by `piecewise`."""
+
+    times: Any
+    values: Any
+
+    def __call__(self, t: ArrayLike) -> Array:
+        """The value at the time or times `t`, for a schedule without batch axes."""
+        if self.times.ndim != 1 or self.values.shape[0] != self.times.size + 1:
+            raise ValueError("A schedule with batch axes cannot be called. Pass it to simulate, or use jax.vmap.")
+        return jnp.asarray(self.values)[jnp.searchsorted(self.times, t, side="right", method="compare_all")]
+
+
+def piecewise(times: Any, values: Any) -> Piecewise:
+    """A parameter that is `values[0]` before `times[0]`, `values[1]` from then until `times[1]`, and so on.
+
+    The solver stops at each jump, however brief the piece. Both arguments can be differentiated and batched: batch
+    axes come first, then the pieces, then the parameter's own shape.
+
+    >>> lockdown = piecewise([30, 90], [0.5, 0.1, 0.3])
+    >>> float(lockdown(45))
+    0.1
+    """
+    times, values = as_floats(times, "piecewise times"), as_floats(values, "piecewise values")
+    if times.ndim == 0:
+        times = times[None]
+    if times.shape[-1] + 1 not in values.shape:
+        raise ValueError(
+            f"piecewise has {times.shape[-1]} times, so it needs {times.shape[-1] + 1} values (one more than "
+            f"times), but values has shape {values.shape}."
+        )
+    check_bounds(times, UNBOUNDED, "piecewise times")
+    check_order(times, "piecewise times", strict=False)
+    return Piecewise(times, values)
+
+
+def time_function(function: Callable[[Any], Any], shape: tuple[int, ...], what: str) -> Traced:
+    """A user's function of `t`, checked against the parameter's declared shape."""
+
+    def value(t: Array) -> Array:
+        result = jnp.asarray(function(t), dtype=float)
+        if result.shape not in (shape, ()):
+            raise ValueError(
+                f"{what} is a function that returns shape {result.shape}, but the parameter has shape {shape}. For a "
+                "batch of functions use jax.vmap, or make what varies a parameter of the model."
+            )
+        return jnp.broadcast_to(result, shape)
+
+    try:
+        return trace(value, jax.ShapeDtypeStruct((), float_type()), source=function)[0]
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"{what} is a function that needs the value of t in Python. Write it with jax.numpy, or use "
+            "jaxepi.piecewise for steps."
+        ) from error
+
+
+def is_schedule(value: Any) -> bool:
+    return isinstance(value, Piecewise | Traced)
+
+
+def values_at(params: Mapping[str, Any], t: Any, *, piece_time: Any = None) -> dict[str, Array]:
+    """One member's parameters at `t`. Pieces are chosen at `piece_time`, so a step that ends on a jump misses it."""
+    piece_time = t if piece_time is None else piece_time
+    return {
+        name: value(piece_time) if isinstance(value, Piecewise) else value(t) if is_schedule(value) else value
+        for name, value in params.items()
+    }
+
+
+def jump_times(params: Mapping[str, Any]) -> Array | None:
+    """One member's jumps, unsorted, or None if it has none."""
+    times = [value.times for value in params.values() if isinstance(value, Piecewise) and value.times.size]
+    return jnp.concatenate(times) if times else None

@@ -1,0 +1,94 @@
+"""A user's function as a pytree, so that it can cross `jit` and custom derivatives."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from ._power import strict_power, strict_sqrt
+
+_STAND_INS: dict[str, Callable[..., jax.Array]] = {"pow": strict_power, "sqrt": strict_sqrt}
+
+
+class _Program:
+    """A jaxpr that equals any other trace of the same code with the same literals, so compilations are shared."""
+
+    def __init__(self, jaxpr: core.Jaxpr, output_tree: Any, code: object) -> None:
+        self.original = jaxpr
+        self.output_tree = output_tree
+        self._key = (code, output_tree, str(jaxpr), tuple(_fixed_values(jaxpr)))
+        self._hash = hash(self._key)
+        self._rewritten: core.Jaxpr | None = None
+
+    @property
+    def jaxpr(self) -> Any:
+        if self._rewritten is None:
+            self._rewritten = _with_safe_powers(self.original)
+        return self._rewritten
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+
+class Traced(eqx.Module):
+    """A function traced for fixed shapes. The arrays it closed over are its leaves, so they can be differentiated.
+
+    Its powers and square roots are replaced by ones that are faster and have finite derivatives at zero.
+    """
+
+    constants: list[Any]
+    program: _Program = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        jaxpr = self.program.jaxpr
+        leaves = [jnp.asarray(x, var.aval.dtype) for x, var in zip(jax.tree.leaves(args), jaxpr.invars, strict=True)]
+        return jax.tree.unflatten(self.program.output_tree, jax.core.eval_jaxpr(jaxpr, self.constants, *leaves))
+
+    def reads(self, position: int) -> bool:
+        """Whether the function uses the leaf of its arguments at this position."""
+        jaxpr = self.program.original
+        used = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
+        return any(var is jaxpr.invars[position] for var in used)
+
+
+def trace(function: Callable[..., Any], *args: Any, source: object) -> tuple[Traced, Any]:
+    """Trace `function`, which wraps the user's `source`. Returns it with the shapes of its output."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    program = _Program(closed.jaxpr, jax.tree.structure(shapes), getattr(source, "__code__", type(source)))
+    constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+    return Traced(constants, program), shapes
+
+
+def _fixed_values(jaxpr: Any) -> Iterator[object]:
+    """The numbers and callbacks baked into a jaxpr, which its text may abbreviate."""
+    for equation in jaxpr.eqns:
+        yield from (np.asarray(var.val).tobytes() for var in equation.invars if isinstance(var, core.Literal))
+        if "callback" in equation.params:
+            yield equation.params["callback"]
+        for inner in jax.tree.leaves(dict(equation.params)):
+            yield from (np.asarray(constant).tobytes() for constant in getattr(inner, "consts", ()))
+            if isinstance(inner, core.Jaxpr | core.ClosedJaxpr):
+                yield from _fixed_values(getattr(inner, "jaxpr", inner))
+
+
+def _with_safe_powers(jaxpr: Any) -> core.Jaxpr:
+    equations = []
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name in _STAND_INS and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+            shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
+            (call,) = jax.make_jaxpr(jax.jit(_STAND_INS[name]))(*shapes).eqns
+            equation = call.replace(invars=equation.invars, outvars=equation.outvars)
+        elif name == "jit":
+            inner = equation.params["jaxpr"]
+            rewritten = core.ClosedJaxpr(_with_safe_powers(inner.jaxpr), inner.consts)
+            equation = equation.replace(params={**equation.params, "jaxpr": rewritten})
+        equations.append(equation)
+    return jaxpr.replace(eqns=equations)

@@ -1,0 +1,94 @@
+"""Turning what users pass into float arrays, and checking the values that can be seen."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._messages import index_text
+from ._runtime import array_module, float_type, is_traced
+
+UNBOUNDED = (-math.inf, math.inf)
+
+
+def as_floats(value: Any, what: str) -> Any:
+    """A NumPy array, or a JAX array if `value` is traced."""
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, dtype=float)
+        array = np.asarray(value)
+        if value is not None and array.dtype.kind in "biufO":
+            return array.astype(float_type(), copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{what} is {value!r:.80}. It must be a real number or a rectangular array of them.")
+
+
+def as_mapping(value: Any, what: str) -> dict[str, Any]:
+    """A dict from a mapping, a named tuple, a pandas Series or the columns of a DataFrame."""
+    if hasattr(value, "_asdict"):
+        return dict(value._asdict())
+    if not hasattr(value, "keys"):
+        raise TypeError(f"{what} must be a mapping from name to value, such as a dict, not a {type(value).__name__}.")
+    return dict(value)
+
+
+def batch_shape(value: Any, shape: tuple[int, ...], what: str) -> tuple[int, ...]:
+    """The axes in front of the declared `shape`."""
+    split = value.ndim - len(shape)
+    if split < 0 or value.shape[split:] != shape:
+        raise ValueError(
+            f"{what} has shape {value.shape}, but is declared with shape {shape}. Its last axes must be those; "
+            "axes in front of them are batch axes."
+        )
+    return tuple(value.shape[:split])
+
+
+def common_shape(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*batches.values())
+    except ValueError:
+        shapes = ", ".join(f"{what} has {shape}" for what, shape in batches.items() if shape)
+        raise ValueError(
+            f"The batch shapes do not broadcast: {shapes}. Give them equal lengths to pair them, or separate axes "
+            "for a grid, as in a[:, None] with b[None, :]."
+        ) from None
+
+
+def check_bounds(value: Any, bounds: tuple[float, float], what: str, own_axes: int = 0) -> Any:
+    """Raise if a visible value is not finite and within bounds. For a traced one, return which members are."""
+    low, high = bounds
+    if not isinstance(value, jax.core.Tracer) and value.ndim == 0 and math.isfinite(value) and low <= value <= high:
+        return True
+    good = array_module(value).isfinite(value) & (value >= low) & (value <= high)
+    if isinstance(good, jax.core.Tracer):
+        return good.all(axis=tuple(range(value.ndim - own_axes, value.ndim)))
+    if not good.all():
+        index = np.unravel_index(np.argmin(good), good.shape)
+        found = f"{what}{index_text(index)} is {value[index]:g}"
+        if not np.isfinite(value[index]):
+            raise ValueError(f"{found.replace('is nan', 'is NaN')}. Give a finite number, or leave that member out.")
+        raise ValueError(
+            f"{found}, outside its bounds [{low:g}, {high:g}]. Give a value within them, or declare wider ones with "
+            "Var(bounds=...)."
+        )
+    return True
+
+
+def check_order(times: Any, what: str, *, strict: bool) -> Any:
+    """Raise if visible times are out of order along their last axis. For traced ones, return which members are not."""
+    steps = array_module(times).diff(times, axis=-1)
+    good = steps > 0 if strict else steps >= 0
+    if isinstance(good, jax.core.Tracer):
+        return good.all(axis=-1)
+    if not good.all():
+        *batch, i = np.unravel_index(np.argmin(good), good.shape)
+        later, earlier = (*batch, i + 1), (*batch, i)
+        raise ValueError(
+            f"{what} must be in increasing order, but {what}{index_text(later)} = {times[later]:g} follows "
+            f"{times[earlier]:g}. Sort the times{', and remove repeats' if strict else ''}."
+        )
+    return True
