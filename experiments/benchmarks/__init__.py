@@ -1,0 +1,1 @@
+"""Benchmarks. Each workload is a module whose `run()` yields rows; `python -m experiments.benchmarks` prints them."""

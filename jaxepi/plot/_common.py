@@ -1,0 +1,28 @@
+"""What every figure starts from."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+
+def figure_and_axes(ax: Any = None, *, size: tuple[float, float] = (7, 4.2), **subplot: Any) -> tuple[Figure, Any]:
+    """The caller's axes with their figure, or new ones."""
+    if ax is not None:
+        return ax.get_figure(root=True), ax
+    figure = plt.figure(figsize=size, layout="constrained")
+    return figure, figure.add_subplot(**subplot)
+
+
+def panels(count: int, *, columns: int = 3, size: tuple[float, float] = (4, 3)) -> tuple[Figure, list[Any]]:
+    """A new figure with `count` axes of this size each, filled row by row."""
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def plain(text: object) -> str:
+    """A label that Matplotlib shows as it is: dollars are not mathematics, and a leading underscore hides nothing."""
+    label = str(text).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
