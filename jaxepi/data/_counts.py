@@ -1,0 +1,127 @@
+"""From records to one value for each time and group: adding rows up, and turning totals into counts."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._options import Options
+from ._records import Records
+from ._table import Table
+from ._text import listing, means, quote
+
+# A first total this many times the counts that follow is a backlog, not one period's cases.
+_BACKLOG_RATIO = 5
+
+
+def tabulate(records: Records, table: Table, options: Options, notes: list[str]) -> pd.DataFrame:
+    """A column for each group of by=, or a single column, in order of time."""
+    if np.isnan(records.values).all():
+        raise ValueError(
+            f"The chosen rows hold no numbers for {quote(records.name or 'value')}. Check value= and where=. "
+            "If the cells are formulas, open the workbook and save it again."
+        )
+    groups = table.cells[records.rows, table.find(options.by, "by")] if options.by else records.name or ""
+    long = pd.DataFrame({"time": records.times, "group": groups, "value": records.values, "row": records.rows})
+    repeated = long[long.duplicated(["time", "group"], keep=False)]
+    if len(repeated) and options.combine is None:
+        raise ValueError(_describe_repeats(repeated, records, table))
+    grouped = long.groupby(["time", "group"])["value"]
+    frame = grouped.sum(min_count=1).unstack()
+    if len(repeated):
+        _note_totals_among_parts(repeated, records, table, notes)
+        known = grouped.count().unstack(fill_value=0)
+        if options.cumulative:
+            # A total that lacks a part would give a false fall and then a false rise.
+            partial = (known > 0) & (known < known.cummax())
+            frame = frame.mask(partial)
+            _note(partial, "Some of the totals being added are absent, so the sum is missing", notes)
+        else:
+            partial = (known > 0) & (known < grouped.size().unstack(fill_value=0))
+            _note(partial, "Some of the rows being added are empty, and the sum is of the others", notes)
+    if options.cumulative:
+        frame = _differences(frame, notes)
+    what = "The total falls, which gives a negative count" if options.cumulative else "The value is negative"
+    advice = " Such corrections are kept. For a count likelihood, mark them missing with data.mask(data < 0)."
+    _note(frame < 0, what, notes, frame, advice)
+    return frame.rename_axis(index=records.times.name, columns=None)
+
+
+def _show(time: Any) -> str:
+    return str(time.date()) if isinstance(time, pd.Timestamp) else f"{time:g}"
+
+
+def _note(
+    flags: pd.DataFrame, what: str, notes: list[str], values: pd.DataFrame | None = None, advice: str = ""
+) -> None:
+    places = np.argwhere(flags.to_numpy())
+    if not len(places):
+        return
+
+    def place(row: int, column: int) -> str:
+        group = f" in {quote(flags.columns[column])}" if flags.columns[column] else ""
+        return _show(flags.index[row]) + group + ("" if values is None else f" ({values.iat[row, column]:.10g})")
+
+    shown = ", ".join(place(*at) for at in places[:5]) + (", ..." if len(places) > 5 else "")
+    notes.append(f"{what}, {len(places)} time(s): {shown}.{advice}")
+
+
+def _differing(repeated: pd.DataFrame, records: Records, table: Table) -> dict[int, list[str]]:
+    """The columns that vary among rows of one time and group, with the texts they hold."""
+    keys = repeated.groupby(["time", "group"])["row"]
+    rows, first = repeated["row"].to_numpy(), keys.transform("first").to_numpy()
+    varying = [i for i in records.label_columns if (table.cells[rows, i] != table.cells[first, i]).any()]
+    return {i: list(pd.unique(table.cells[rows, i])) for i in varying}
+
+
+def _describe_repeats(repeated: pd.DataFrame, records: Records, table: Table) -> str:
+    time, group = repeated.iloc[0][["time", "group"]]
+    rows = repeated["row"][(repeated["time"] == time) & (repeated["group"] == group)].to_numpy()
+    start = f"Several rows have the time {_show(time)} (lines {listing(map(str, table.lines[rows]))})."
+    differing = _differing(repeated, records, table)
+    if not differing:
+        return f"{start} No column tells them apart. Delete the repeats, or add them up with combine='sum'."
+    names = table.names
+    # Columns of labels have few distinct texts, and are the ones to choose by.
+    order = sorted(differing, key=lambda i: len(differing[i]))
+    columns = listing((f"{quote(names[i])} ({listing(map(quote, differing[i]), 3)})" for i in order), 12)
+    return (
+        f"{start} Such rows differ in {columns}. "
+        "Choose one series with where=, keep them apart with by=, or add them up with combine='sum'."
+    )
+
+
+def _note_totals_among_parts(repeated: pd.DataFrame, records: Records, table: Table, notes: list[str]) -> None:
+    advice = "If so, the sum counts cases twice: choose the total or its parts with where=."
+    for column, labels in _differing(repeated, records, table).items():
+        for label in labels[:1000]:
+            if means(label, "total"):
+                notes.append(f"The rows with {quote(label)} in {quote(table.names[column])} may be totals. {advice}")
+                return
+    positive = repeated[repeated["value"] > 0].groupby(["time", "group"])["value"].agg(["size", "max", "sum"])
+    telling = positive[positive["size"] > 2]
+    if len(telling) > 2 and np.allclose(2 * telling["max"], telling["sum"]):
+        notes.append(f"At each time, one of the rows being added equals the rest, and may be their total. {advice}")
+
+
+def _differences(totals: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Each total less the last known one, so that the counts add up to the final total."""
+    previous = totals.ffill().shift()
+    counts = totals - previous.fillna(0)
+
+    index = totals.index
+    days = (index - index[0]) / pd.Timedelta(days=1) if isinstance(index, pd.DatetimeIndex) else index
+    known_at = totals.notna().mul(np.asarray(days), axis=0).where(totals.notna())
+    covered = known_at - known_at.ffill().shift()
+    _note(
+        covered > 1.5 * covered.min(),
+        "A count follows a gap in the totals and covers the whole gap",
+        notes,
+        advice=" To fit it as one period's count would be wrong: mark it missing, or fit the totals themselves.",
+    )
+
+    following: dict[Hashable, float] = {name: counts[name].dropna().iloc[1:8].max() for name in counts}
+    backlog = previous.isna() & (counts > _BACKLOG_RATIO * pd.Series(following).clip(lower=1))
+    _note(backlog, "The first count is the whole total so far", notes, counts, " Drop it before fitting counts.")
+    return counts

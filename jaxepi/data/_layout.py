@@ -1,0 +1,106 @@
+"""Finding where a table keeps its times and its values."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ._dates import looks_dated
+from ._numbers import is_missing, number_readings
+from ._options import Options
+from ._table import Table
+from ._text import fold, listing, means, mentions, quote
+
+_SAMPLE_ROWS = 500
+_TIME_UNITS = ("time", "day", "week", "month", "year")
+
+
+def date_headers(table: Table, options: Options) -> list[int]:
+    """The columns that are headed by a date, if time runs across the table."""
+    if options.time and all(table.matching(name) for name in options.time):
+        return []
+    dated = [i for i, name in enumerate(table.header) if looks_dated(name)]
+    if len(dated) < 2:
+        return [] if options.time else _numbered_headers(table)
+    if options.time:
+        raise ValueError(f"time: there is no column {quote(options.time[0])}. Dates head the columns: leave time out.")
+    # A mistyped date among them must be reported, not taken for a label.
+    return [i for i, name in enumerate(table.header) if i in dated or (i >= dated[0] - 1 and name[:1].isdigit())]
+
+
+def rows_named(table: Table, rows: np.ndarray, dated: Sequence[int], name: str) -> np.ndarray:
+    """Where time runs across, value= names a row."""
+    labels = np.delete(table.cells[rows], dated, axis=1)
+    named = rows[[fold(name) in map(fold, cells) for cells in labels]]
+    if not len(named):
+        raise ValueError(
+            f"value: dates head the columns and no row is labelled {quote(name)}. "
+            "Leave value out and choose rows with where= or by=."
+        )
+    return named
+
+
+def time_columns(table: Table, options: Options) -> list[int]:
+    if options.time:
+        return [table.find(name, "time") for name in options.time]
+    names = table.names
+    free = _unnamed_columns(table, options)
+    found = [i for i in free if _mostly(looks_dated, table.cells[:, i])]
+    if not found:
+        unit = {meaning: [i for i in free if mentions(names[i], meaning)] for meaning in _TIME_UNITS}
+        parts = [i for meaning in ("year", "month", "week", "day") for i in unit[meaning]]
+        timelike = {i for i in free if _names_a_time(names[i])}
+        if len(unit["year"]) == 1 and len(set(parts)) == len(parts) > 1 and timelike <= set(parts):
+            return parts
+        found = sorted(timelike) or [i for i in free if mentions(names[i], "date")]
+    if len(found) == 1:
+        return found
+    cause = "Several columns could be the time" if found else "No column was recognised as the time"
+    raise ValueError(f"{cause}. Pass time= with one of {listing((quote(names[i]) for i in found or free), 30)}.")
+
+
+def value_columns(table: Table, options: Options, times: Sequence[int]) -> list[int]:
+    names = table.names
+    if options.value:
+        found = [table.find(name, "value") for name in options.value]
+        if set(found) & set(times):
+            raise ValueError(f"time and value both name {quote(names[min(set(found) & set(times))])}. Change one.")
+        return found
+    free = [i for i in _unnamed_columns(table, options) if i not in times and not _names_a_time(names[i])]
+    free = [i for i in free if table.header[i]] or free
+    # Any number makes a column a candidate, so that a dirty one is not passed over for its neighbour.
+    found = [i for i in free if any(map(number_readings, _sample(table.cells[:, i])))]
+    if len(found) == 1:
+        return found
+    cause = "Several columns hold numbers" if found else "No column of numbers was found beside the time"
+    options_left = listing((quote(names[i]) for i in found or range(len(names))), 30)
+    raise ValueError(f"{cause}. Pass value= with one of {options_left}.")
+
+
+def _names_a_time(name: str) -> bool:
+    return any(means(name, meaning) for meaning in _TIME_UNITS)
+
+
+def _unnamed_columns(table: Table, options: Options) -> list[int]:
+    taken = {i for name in options.columns for i in table.matching(name)}
+    return [i for i in range(len(table.header)) if i not in taken]
+
+
+def _sample(column: np.ndarray) -> list[str]:
+    distinct = pd.unique(column)
+    return [text for text in distinct[:: len(distinct) // _SAMPLE_ROWS + 1] if not is_missing(text)]
+
+
+def _mostly(test: Callable[[str], object], column: np.ndarray) -> bool:
+    sample = _sample(column)
+    return bool(sample) and 2 * sum(bool(test(text)) for text in sample) >= len(sample)
+
+
+def _numbered_headers(table: Table) -> list[int]:
+    """Years or day numbers in steps of one size, beside columns that hold only labels."""
+    numbered = [i for i, name in enumerate(table.header) if name.isdecimal()]
+    if len(numbered) < 3 or len(set(np.diff([float(table.header[i]) for i in numbered]))) > 1:
+        return []
+    others = [table.cells[:, i] for i in range(len(table.header)) if i not in numbered]
+    timelike = any(_mostly(lambda text: looks_dated(text) or number_readings(text), column) for column in others)
+    return [] if timelike else numbered

@@ -1,0 +1,120 @@
+"""From the text of value cells to numbers."""
+
+import math
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from ._options import Options
+from ._table import Table
+from ._text import fold, listing, plain, quote
+
+_BLANKS = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"}
+# Agencies also use some of these for zero or for a small count, so they are reported.
+_PLACEHOLDERS = re.compile(r"[-.*:?x/…]+|n\.? ?[adr]\.?|missing|unknown|suppressed|#[a-z/0]+[!?]|#+")
+_EXPONENT = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)e[-+]?\d+", re.IGNORECASE)
+_EVIDENCE_ROWS = 2000
+
+
+def _number_form(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    return re.compile(rf"[-+]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)")
+
+
+_FORMS = {".": _number_form(".", ","), ",": _number_form(",", ".")}
+
+
+def number_readings(text: str) -> dict[str, float]:
+    """The number that a text is under each decimal mark that fits it."""
+    text = plain(text)
+    if _EXPONENT.fullmatch(text):
+        readings = dict.fromkeys(_FORMS, float(text.replace(",", ".")))
+    else:
+        readings = {
+            mark: float(re.sub(rf"[^-\d{mark}]", "", text).replace(",", "."))
+            for mark, form in _FORMS.items()
+            if form.fullmatch(text)
+        }
+    return {mark: number for mark, number in readings.items() if math.isfinite(number)}
+
+
+def is_missing(text: str) -> bool:
+    return fold(text) in _BLANKS or bool(_PLACEHOLDERS.fullmatch(fold(text)))
+
+
+def parse_values(
+    texts: np.ndarray, lines: np.ndarray, name: str, table: Table, options: Options, notes: list[str]
+) -> np.ndarray:
+    codes, distinct = pd.factorize(texts)
+    declared = set(map(fold, options.missing))
+    declared_numbers = [found for text in options.missing if (found := number_readings(text))]
+    readings = {text: number_readings(text) for text in distinct}
+    readings = {text: {} if found in declared_numbers else found for text, found in readings.items()}
+
+    def place(text: str) -> str:
+        return f"{quote(text)} on line {lines[np.argmax(texts == text)]}"
+
+    unread = [text for text, found in readings.items() if not found and not number_readings(text)]
+    unread = [text for text in unread if fold(text) not in declared and fold(text) not in _BLANKS]
+    for text in unread:
+        if not is_missing(text):
+            raise ValueError(
+                f"Column {quote(name)} has {place(text)}, which is not a number. "
+                f"Correct it, or pass missing=[{quote(text)}] to read it as a missing value."
+            )
+    if unread:
+        notes.append(
+            f"In column {quote(name)}, cells such as {listing(map(place, unread))} were read as missing, not as zero. "
+            "List them in missing= to confirm that."
+        )
+    numbers = {text: found for text, found in readings.items() if found}
+    mark = options.decimal or _decimal_mark(numbers, name, table)
+    for text, found in numbers.items():
+        if mark not in found:
+            raise ValueError(
+                f"Column {quote(name)} has {place(text)}, which is not a number if the decimal mark is {mark!r}. "
+                "Write every number with one decimal mark, and pass it as decimal=."
+            )
+    return np.array([readings[text].get(mark, np.nan) for text in distinct], dtype=float)[codes]
+
+
+def _marks_shown(readings: Iterable[dict[str, float]]) -> list[str]:
+    return list(dict.fromkeys(mark for found in readings if len(found) == 1 for mark in found))
+
+
+def _marks_in_table(table: Table) -> set[str]:
+    """The decimal marks shown by the columns that hold only numbers."""
+    marks: set[str] = set()
+    for column in table.cells[:: len(table.cells) // _EVIDENCE_ROWS + 1, :100].T:
+        readings = [number_readings(text) for text in set(column) if not is_missing(text)]
+        if sum(map(bool, readings)) >= 0.9 * len(readings):
+            marks.update(_marks_shown(readings))
+    return marks
+
+
+def _decimal_mark(readings: dict[str, dict[str, float]], name: str, table: Table) -> str:
+    """Only texts such as 1,234 and 1.234 depend on it."""
+    shown = _marks_shown(readings.values())
+    unsure = {text: found for text, found in readings.items() if len(set(found.values())) > 1}
+    if shown or not unsure:
+        return shown[0] if shown else "."
+    example = next(iter(unsure))
+    written = "." if "." in plain(example) else ","
+    # Among 870 and 995, a 1.020 is more likely a thousand than one.
+    largest_whole = max((abs(found["."]) for text, found in readings.items() if text not in unsure), default=0)
+    like_thousands = largest_whole > max(abs(found[written]) for found in unsure.values())
+    elsewhere = _marks_in_table(table)
+    if len(elsewhere) == 1:
+        mark = elsewhere.pop()
+        if mark != written or not like_thousands:
+            return mark
+    elif (table.separator == "," and written == "," and like_thousands) or (
+        table.separator not in (";", None) and written == "." and not like_thousands
+    ):
+        return "."
+    raise ValueError(
+        f"The numbers in column {quote(name)} are ambiguous: {quote(example)} is {unsure[example]['.']:g} with "
+        f"decimal='.' and {unsure[example][',']:g} with decimal=','. Pass one of them."
+    )

@@ -1,0 +1,71 @@
+"""Tidying, comparing and quoting the text of cells."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1b\x7f\u00ad\u200b\u200e\u200f\ufeff]")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_DASHES = dict.fromkeys([0x2010, 0x2011, 0x2012, 0x2013, 0x2014, 0x2212], ord("-"))
+_TO_ASCII = _FULL_WIDTH | _DASHES | {0x2019: ord("'")}
+
+# Words that mark what a column holds, as `words` spells them.
+_WORDS = {
+    "year": "year yr jahr meldejahr annee ano anno anio jaar ar rok 年",
+    "month": "month monat mois mes mese maand manad 月",
+    "week": "week wk epiweek isoweek mmwrweek yearweek yearwk woche meldewoche kalenderwoche kw semaine semana "
+    "settimana vecka veckonummer uge uke 周 週",
+    "day": "day tag jour dia giorno dag 日",
+    "date": "date datum data fecha 日期 日付",
+    "time": "t time times days weeks months years hour hours",
+    "total": "total totals totale totalt totaal sum summe subtotal gesamt insgesamt all overall 合计 总计 合計",
+}
+
+
+def tidy(text: str) -> str:
+    """Drop what a reader cannot see: padding, control codes, and how an accent is stored."""
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
+
+
+def plain(text: str) -> str:
+    """ASCII for full-width digits and typeset dashes. NFKC would also turn a footnote mark into a digit."""
+    return text if text.isascii() else text.translate(_TO_ASCII)
+
+
+def fold(text: str) -> str:
+    """The form in which two names are the same name."""
+    return " ".join(plain(tidy(text)).casefold().replace("_", " ").split())
+
+
+def words(text: str) -> list[str]:
+    """Lower-case words without accents, split at camelCase too."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
+    bare = "".join(letter for letter in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(letter))
+    return re.findall(r"[^\W\d_]+", bare.casefold())
+
+
+def mentions(text: str, meaning: str) -> bool:
+    return not set(words(text)).isdisjoint(_WORDS[meaning].split())
+
+
+def means(text: str, meaning: str) -> bool:
+    """Whether the text says nothing else: "week" does, "cases per week" does not."""
+    return len(words(text)) == 1 and mentions(text, meaning)
+
+
+def quote(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(items: Iterable[str], most: int = 5) -> str:
+    items = list(items)
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def choices(wanted: str, options: Iterable[str]) -> str:
+    """The end of a message about a name that was not found."""
+    by_fold = {fold(option): option for option in options}
+    nearest = difflib.get_close_matches(fold(wanted), list(by_fold)[:10_000], n=1)
+    hint = f"Did you mean {quote(by_fold[nearest[0]])}? " if nearest else ""
+    return f"{hint}Choose from {listing(map(quote, by_fold.values()), 30)}."
