@@ -60,9 +60,10 @@ def _in_order(written: Mapping[str, Written], name: str, date_order: str | None)
     orders = ["dmy"] if day_only else ["mdy"] if month_only else ["dmy", "mdy"]
     if len(valid["ymd"]) == len(written):
         # Nearly every dd/mm/yy is also a yy/mm/dd, but one that scatters a month's days over thirty years.
-        if len(valid[orders[0]]) < len(written):
+        closer = _span(readings["ymd"].values()) < _span(readings[orders[0]].values())
+        if not valid[orders[0]] or (closer and len(valid[orders[0]]) < len(written)):
             return readings["ymd"]
-        if _span(readings["ymd"].values()) < _span(readings[orders[0]].values()):
+        if closer:
             orders.append("ymd")
     for text in written:
         if len({readings[order][text] for order in orders}) > 1:
@@ -107,6 +108,8 @@ def _week_dates(written: Mapping[str, Written], name: str, weeks: str | None) ->
     for system, dates in readings.items():
         if any(word.startswith(system) for word in words(name)):
             return dates
+    if mentions(name, "iso week"):
+        return readings["iso"]
     # The systems have a week 53 in different years.
     valid = {system: {text for text, date in dates.items() if date} for system, dates in readings.items()}
     if valid["mmwr"] > valid["iso"]:

@@ -40,6 +40,8 @@ def tabulate(records: Records, table: Table, options: Options, notes: list[str])
         else:
             partial = (known > 0) & (known < grouped.size().unstack(fill_value=0))
             _note(partial, "Some of the rows being added are empty, and the sum is of the others", notes)
+            least = grouped.min().unstack()
+            _note((least < 0) & (frame >= 0), "A negative correction was added to the other rows", notes, least)
     if options.cumulative:
         frame = _differences(frame, notes)
     what = "The total falls, which gives a negative count" if options.cumulative else "The value is negative"
@@ -63,7 +65,7 @@ def _note(
         group = f" in {quote(flags.columns[column])}" if flags.columns[column] else ""
         return _show(flags.index[row]) + group + ("" if values is None else f" ({values.iat[row, column]:.10g})")
 
-    shown = ", ".join(place(*at) for at in places[:5]) + (", ..." if len(places) > 5 else "")
+    shown = ", ".join(place(*at) for at in places[:5]) + (" and later" if len(places) > 5 else "")
     notes.append(f"{what}, {len(places)} time(s): {shown}.{advice}")
 
 
@@ -83,6 +85,8 @@ def _describe_repeats(repeated: pd.DataFrame, records: Records, table: Table) ->
     if not differing:
         return f"{start} No column tells them apart. Delete the repeats, or add them up with combine='sum'."
     names = table.names
+    if any(names[i] == records.times.name and ":" in "".join(texts) for i, texts in differing.items()):
+        start += " A timestamp counts as its day; for finer times, use a column of numbers."
     # Columns of labels have few distinct texts, and are the ones to choose by.
     order = sorted(differing, key=lambda i: len(differing[i]))
     columns = listing((f"{quote(names[i])} ({listing(map(quote, differing[i]), 3)})" for i in order), 12)

@@ -29,7 +29,7 @@ _YEAR = r"(?P<year>[12]\d{3})"
 _SHORT_OR_LONG_YEAR = r"(?P<year>[12]\d{3}|\d\d)"
 _NAME = r"(?P<name>[^\W\d_]{3,})\.?"
 _DAY = r"(?P<day>\d{1,2})(?:st|nd|rd|th|er)?"
-_WEEK = r"(?:w|wk|week|kw|s|v|(?P<epi>ew|se|epiweek))[-. ]?(?P<week>\d{1,2})"
+_WEEK = r"(?:w|kw|s|v|(?P<unstated>wk|week|ew|se|epiweek))[-. ]?(?P<week>\d{1,2})"
 
 Kind = Literal["day", "unordered", "month", "week", "period"]
 
@@ -80,8 +80,8 @@ def split_date(text: str) -> Written | None:
         if part is None:
             continue
         if kind == "week":
-            # Only the W form belongs to ISO 8601; an "epidemiological week" may be of either system.
-            return Written(kind, year, part, 0 if parts["epi"] else int(parts.get("weekday") or 1))
+            # W and its European translations belong to ISO 8601; "week 5" may be of either system.
+            return Written(kind, year, part, 0 if parts["unstated"] else int(parts.get("weekday") or 1))
         return Written(kind, year, part, int(parts.get("day") or 1))
     return None
 

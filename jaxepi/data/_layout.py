@@ -1,18 +1,18 @@
 """Finding where a table keeps its times and its values."""
 
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ._dates import looks_dated
-from ._numbers import is_missing, number_readings
+from ._numbers import is_missing, number_readings, value_readings
 from ._options import Options
 from ._table import Table
-from ._text import fold, listing, means, mentions, quote
+from ._text import fold, listing, mentions, names_a_time, quote
 
 _SAMPLE_ROWS = 500
-_TIME_UNITS = ("time", "day", "week", "month", "year")
 
 
 def date_headers(table: Table, options: Options) -> list[int]:
@@ -25,7 +25,8 @@ def date_headers(table: Table, options: Options) -> list[int]:
     if options.time:
         raise ValueError(f"time: there is no column {quote(options.time[0])}. Dates head the columns: leave time out.")
     # A mistyped date among them must be reported, not taken for a label.
-    return [i for i, name in enumerate(table.header) if i in dated or (i >= dated[0] - 1 and name[:1].isdigit())]
+    mistyped = [i for i, name in enumerate(table.header) if re.fullmatch(r"\d+([-/.]\w+){1,2}", name)]
+    return sorted({*dated, *(i for i in mistyped if dated[0] - 1 <= i <= dated[-1] + 1)})
 
 
 def rows_named(table: Table, rows: np.ndarray, dated: Sequence[int], name: str) -> np.ndarray:
@@ -47,38 +48,37 @@ def time_columns(table: Table, options: Options) -> list[int]:
     free = _unnamed_columns(table, options)
     found = [i for i in free if _mostly(looks_dated, table.cells[:, i])]
     if not found:
-        unit = {meaning: [i for i in free if mentions(names[i], meaning)] for meaning in _TIME_UNITS}
-        parts = [i for meaning in ("year", "month", "week", "day") for i in unit[meaning]]
-        timelike = {i for i in free if _names_a_time(names[i])}
-        if len(unit["year"]) == 1 and len(set(parts)) == len(parts) > 1 and timelike <= set(parts):
+        units = {unit: [i for i in free if mentions(names[i], unit)] for unit in ("year", "month", "week", "day")}
+        parts = [i for columns in units.values() for i in columns]
+        timelike = {i for i in free if names_a_time(names[i])}
+        if len(units["year"]) == 1 and len(set(parts)) == len(parts) > 1 and timelike <= set(parts):
             return parts
         found = sorted(timelike) or [i for i in free if mentions(names[i], "date")]
     if len(found) == 1:
         return found
     cause = "Several columns could be the time" if found else "No column was recognised as the time"
-    raise ValueError(f"{cause}. Pass time= with one of {listing((quote(names[i]) for i in found or free), 30)}.")
+    candidates = listing((quote(names[i]) for i in found or range(len(names))), 30)
+    raise ValueError(f"{cause}. Pass time= with one of {candidates}.")
 
 
 def value_columns(table: Table, options: Options, times: Sequence[int]) -> list[int]:
     names = table.names
     if options.value:
         found = [table.find(name, "value") for name in options.value]
+        if len(set(found)) < len(found):
+            raise ValueError(f"value={options.value} names a column twice. Name each once.")
         if set(found) & set(times):
             raise ValueError(f"time and value both name {quote(names[min(set(found) & set(times))])}. Change one.")
         return found
-    free = [i for i in _unnamed_columns(table, options) if i not in times and not _names_a_time(names[i])]
+    free = [i for i in _unnamed_columns(table, options) if i not in times and not names_a_time(names[i])]
     free = [i for i in free if table.header[i]] or free
     # Any number makes a column a candidate, so that a dirty one is not passed over for its neighbour.
-    found = [i for i in free if any(map(number_readings, _sample(table.cells[:, i])))]
+    found = [i for i in free if any(map(value_readings, _sample(table.cells[:, i])))]
     if len(found) == 1:
         return found
     cause = "Several columns hold numbers" if found else "No column of numbers was found beside the time"
-    options_left = listing((quote(names[i]) for i in found or range(len(names))), 30)
-    raise ValueError(f"{cause}. Pass value= with one of {options_left}.")
-
-
-def _names_a_time(name: str) -> bool:
-    return any(means(name, meaning) for meaning in _TIME_UNITS)
+    candidates = listing((quote(names[i]) for i in found or range(len(names))), 30)
+    raise ValueError(f"{cause}. Pass value= with one of {candidates}.")
 
 
 def _unnamed_columns(table: Table, options: Options) -> list[int]:

@@ -16,6 +16,7 @@ _BLANKS = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"}
 _PLACEHOLDERS = re.compile(r"[-.*:?x/…]+|n\.? ?[adr]\.?|missing|unknown|suppressed|#[a-z/0]+[!?]|#+")
 _EXPONENT = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)e[-+]?\d+", re.IGNORECASE)
 _EVIDENCE_ROWS = 2000
+_LONGEST_NUMBER = 100
 
 
 def _number_form(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -28,6 +29,8 @@ _FORMS = {".": _number_form(".", ","), ",": _number_form(",", ".")}
 
 def number_readings(text: str) -> dict[str, float]:
     """The number that a text is under each decimal mark that fits it."""
+    if len(text) > _LONGEST_NUMBER:
+        return {}
     text = plain(text)
     if _EXPONENT.fullmatch(text):
         readings = dict.fromkeys(_FORMS, float(text.replace(",", ".")))
@@ -40,6 +43,10 @@ def number_readings(text: str) -> dict[str, float]:
     return {mark: number for mark, number in readings.items() if math.isfinite(number)}
 
 
+def value_readings(text: str) -> dict[str, float]:
+    return number_readings(text.removesuffix("%").rstrip())
+
+
 def is_missing(text: str) -> bool:
     return fold(text) in _BLANKS or bool(_PLACEHOLDERS.fullmatch(fold(text)))
 
@@ -48,16 +55,13 @@ def parse_values(
     texts: np.ndarray, lines: np.ndarray, name: str, table: Table, options: Options, notes: list[str]
 ) -> np.ndarray:
     codes, distinct = pd.factorize(texts)
-    declared = set(map(fold, options.missing))
-    declared_numbers = [found for text in options.missing if (found := number_readings(text))]
-    readings = {text: number_readings(text) for text in distinct}
-    readings = {text: {} if found in declared_numbers else found for text, found in readings.items()}
+    declared = _BLANKS | set(map(fold, options.missing))
+    readings = {text: value_readings(text) for text in distinct if fold(text) not in declared}
 
     def place(text: str) -> str:
         return f"{quote(text)} on line {lines[np.argmax(texts == text)]}"
 
-    unread = [text for text, found in readings.items() if not found and not number_readings(text)]
-    unread = [text for text in unread if fold(text) not in declared and fold(text) not in _BLANKS]
+    unread = [text for text, found in readings.items() if not found]
     for text in unread:
         if not is_missing(text):
             raise ValueError(
@@ -70,14 +74,18 @@ def parse_values(
             "List them in missing= to confirm that."
         )
     numbers = {text: found for text, found in readings.items() if found}
-    mark = options.decimal or _decimal_mark(numbers, name, table)
+    if percent := next((text for text in numbers if text.endswith("%")), None):
+        notes.append(f"In column {quote(name)}, cells such as {place(percent)} were kept in per cent, not divided.")
+    mark = options.decimal or decimal_mark(numbers, name, table)
     for text, found in numbers.items():
         if mark not in found:
             raise ValueError(
                 f"Column {quote(name)} has {place(text)}, which is not a number if the decimal mark is {mark!r}. "
                 "Write every number with one decimal mark, and pass it as decimal=."
             )
-    return np.array([readings[text].get(mark, np.nan) for text in distinct], dtype=float)[codes]
+    values = np.array([numbers[text][mark] if text in numbers else np.nan for text in distinct], dtype=float)
+    values[np.isin(values, [number_readings(text).get(mark, np.nan) for text in options.missing])] = np.nan
+    return values[codes]
 
 
 def _marks_shown(readings: Iterable[dict[str, float]]) -> list[str]:
@@ -94,7 +102,7 @@ def _marks_in_table(table: Table) -> set[str]:
     return marks
 
 
-def _decimal_mark(readings: dict[str, dict[str, float]], name: str, table: Table) -> str:
+def decimal_mark(readings: dict[str, dict[str, float]], name: str, table: Table) -> str:
     """Only texts such as 1,234 and 1.234 depend on it."""
     shown = _marks_shown(readings.values())
     unsure = {text: found for text, found in readings.items() if len(set(found.values())) > 1}
@@ -102,18 +110,20 @@ def _decimal_mark(readings: dict[str, dict[str, float]], name: str, table: Table
         return shown[0] if shown else "."
     example = next(iter(unsure))
     written = "." if "." in plain(example) else ","
-    # Among 870 and 995, a 1.020 is more likely a thousand than one.
+    # Among 870 and 995, a 1.020 is more likely a thousand than one. A point in a plain CSV file takes more to doubt.
     largest_whole = max((abs(found["."]) for text, found in readings.items() if text not in unsure), default=0)
-    like_thousands = largest_whole > max(abs(found[written]) for found in unsure.values())
+    smallest_unsure = min(abs(found[written]) for found in unsure.values())
+    like_thousands = largest_whole > max(smallest_unsure, 100 if table.separator == "," else 0)
     elsewhere = _marks_in_table(table)
     if len(elsewhere) == 1:
         mark = elsewhere.pop()
         if mark != written or not like_thousands:
             return mark
-    elif (table.separator == "," and written == "," and like_thousands) or (
-        table.separator not in (";", None) and written == "." and not like_thousands
-    ):
-        return "."
+    else:
+        commas_group = written == "," and like_thousands and table.separator == ","
+        points_divide = written == "." and not like_thousands and table.separator not in (";", None)
+        if commas_group or points_divide:
+            return "."
     raise ValueError(
         f"The numbers in column {quote(name)} are ambiguous: {quote(example)} is {unsure[example]['.']:g} with "
         f"decimal='.' and {unsure[example][',']:g} with decimal=','. Pass one of them."

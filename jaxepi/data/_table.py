@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._dates import looks_dated
-from ._text import choices, fold, listing, plain, quote, tidy
+from ._text import choices, fold, listing, names_a_time, plain, quote, tidy
 
 MAX_CELLS = 50_000_000
 HEAD_ROWS = 200  # how far down a header is looked for
@@ -67,14 +67,15 @@ def collect(records: Iterable[tuple[int, Sequence[str]]]) -> list[Row]:
     """Tidy every cell and leave out blank rows."""
     tidied = _TidyCache().__getitem__
     rows: list[Row] = []
-    width = 0
+    width = seen = 0
     for line, record in records:
-        cells = tuple(map(tidied, record))
-        if any(cells):
+        seen += len(record)
+        if any(record) and any(cells := tuple(map(tidied, record))):
             rows.append(Row(line, cells))
             width = max(width, len(cells))
-            if width * len(rows) > MAX_CELLS:
-                raise ValueError(f"The table has more than {MAX_CELLS:,} cells, which is the limit. Cut it down.")
+        # Blank cells cost time, and short rows cost memory once they are padded.
+        if max(seen, width * len(rows)) > MAX_CELLS:
+            raise ValueError(f"The table has more than {MAX_CELLS:,} cells, which is the limit. Cut it down.")
     return rows
 
 
@@ -134,8 +135,16 @@ def _names_at(rows: Sequence[Row], at: int) -> list[str]:
 
 def _could_be_header(rows: Sequence[Row], at: int) -> bool:
     cells = rows[at].cells
-    if not holds_data(cells):
-        return _filled(cells) > 1
+    return _heads_dates(rows, at) if holds_data(cells) else _filled(cells) > 1
+
+
+def _is_detail(cells: Sequence[str]) -> bool:
+    """A label and its value, such as "Exported,2020-04-01"."""
+    return _filled(cells) == 2 and not holds_data([next(filter(None, cells))])
+
+
+def _heads_dates(rows: Sequence[Row], at: int) -> bool:
+    cells = rows[at].cells
     dated = [i for i, cell in enumerate(cells) if looks_dated(cell)]
     below = [row.cells[i] for row in rows[at + 1 : at + 3] for i in dated if i < len(row.cells)]
     return len(dated) > 1 and holds_data(below) and not any(map(looks_dated, below))
@@ -148,12 +157,19 @@ def _header_position(rows: Sequence[Row], wanted: Sequence[str]) -> int:
     most, usual = max(hits), int(np.median(filled))
     if most:
         candidates = [i for i, count in enumerate(hits) if count == most]
+        if not any(_could_be_header(rows, i) for i in candidates):
+            # Where dates head the columns, value= names a row below them.
+            candidates += [i for i in range(candidates[0]) if _heads_dates(rows, i)]
     else:
         # With no name to go by, a row of words below the first numbers must not pass for the header.
         starts = (i for i in range(len(rows)) if is_data[i] and is_data[i + 1] and filled[i] >= usual)
-        first_data = next(starts, len(rows) - 1)
+        first_data = next((i for i in starts if not _is_detail(rows[i].cells)), len(rows) - 1)
         candidates = [i for i in range(first_data + 1) if filled[i] >= usual - 1] or [0]
-    at = max(candidates, key=lambda i: (_could_be_header(rows, i), filled[i], is_data[i + 1], -i))
+
+    def likeness(i: int) -> tuple[bool, int, bool, bool, int]:
+        return _could_be_header(rows, i), filled[i], any(map(names_a_time, rows[i].cells)), is_data[i + 1], -i
+
+    at = max(candidates, key=likeness)
     if len(rows[at].cells) < 2:
         raise ValueError(
             f"Line {rows[at].line} reads {quote(rows[at].cells[0])}, and no table of two or more columns was found. "

@@ -16,11 +16,13 @@ _WORDS = {
     "month": "month monat mois mes mese maand manad 月",
     "week": "week wk epiweek isoweek mmwrweek yearweek yearwk woche meldewoche kalenderwoche kw semaine semana "
     "settimana vecka veckonummer uge uke 周 週",
+    "iso week": "woche meldewoche kalenderwoche kw settimana vecka veckonummer uge uke",
     "day": "day tag jour dia giorno dag 日",
     "date": "date datum data fecha 日期 日付",
     "time": "t time times days weeks months years hour hours",
     "total": "total totals totale totalt totaal sum summe subtotal gesamt insgesamt all overall 合计 总计 合計",
 }
+_QUALIFIERS = {"iso", "mmwr", "epi", "number"}
 
 
 def tidy(text: str) -> str:
@@ -51,7 +53,11 @@ def mentions(text: str, meaning: str) -> bool:
 
 def means(text: str, meaning: str) -> bool:
     """Whether the text says nothing else: "week" does, "cases per week" does not."""
-    return len(words(text)) == 1 and mentions(text, meaning)
+    return len(set(words(text)) - _QUALIFIERS) == 1 and mentions(text, meaning)
+
+
+def names_a_time(text: str) -> bool:
+    return any(means(text, meaning) for meaning in ("date", "time", "day", "week", "month", "year"))
 
 
 def quote(text: str) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ._calendar import resolve
 from ._dates import month_number, split_date
-from ._numbers import number_readings
+from ._numbers import decimal_mark, number_readings
 from ._options import Options
 from ._table import Table
 from ._text import listing, mentions, plain, quote
@@ -22,14 +22,15 @@ _CLOCKS = (
     (5e8, 4e9, 86_400, _UNIX_EPOCH, "Unix seconds (UTC)"),
     (5e11, 4e12, 86_400_000, _UNIX_EPOCH, "Unix milliseconds (UTC)"),
 )
-_LARGEST_PLAIN_TIME = 10_000
+_LARGEST_YEAR = 3000
+_SMALLEST_CODED_DATE = 100_000
 
 
-def parse_times(texts: np.ndarray, name: str, options: Options, notes: list[str]) -> pd.Index:
+def parse_times(texts: np.ndarray, name: str, table: Table, options: Options, notes: list[str]) -> pd.Index:
     """A date or a number for each text; missing where it is neither."""
     codes, distinct = pd.factorize(texts)
     written = {text: parts for text in distinct if (parts := split_date(text))}
-    numbers = {} if len(written) > len(distinct) / 2 else _plain_numbers(distinct, name, options.decimal)
+    numbers = {} if len(written) > len(distinct) / 2 else _plain_numbers(distinct, name, table, options.decimal)
     if len(written) >= len(numbers):
         dates = resolve(written, name, options.date_order, options.weeks)
     else:
@@ -75,14 +76,14 @@ def _part_of_date(cell: str) -> str:
     return number[1] if number else str(month_number(cell) or cell)
 
 
-def _plain_numbers(texts: Sequence[str], name: str, decimal: str | None) -> dict[str, float]:
+def _plain_numbers(texts: Sequence[str], name: str, table: Table, decimal: str | None) -> dict[str, float]:
     dotted = [text for text in texts if re.fullmatch(r"\d\d\.(0[1-9]|1[0-2])\.?", text)]
     if len(dotted) > max(1, len(texts) / 2):
         raise ValueError(f"Column {quote(name)} has dates with no year, such as {quote(dotted[0])}. Add the year.")
     readings = {
         text: number_readings(re.sub(r"^(day|week|w) ?(?=\d)", "", text, flags=re.IGNORECASE)) for text in texts
     }
-    mark = decimal or ("," if any(set(found) == {","} for found in readings.values()) else ".")
+    mark = decimal or decimal_mark({text: found for text, found in readings.items() if found}, name, table)
     return {text: found[mark] for text, found in readings.items() if mark in found}
 
 
@@ -91,13 +92,16 @@ def _numbers_as_dates(
 ) -> dict[str, datetime.date | None]:
     """The dates that the numbers stand for; nothing if they are plain times."""
     low, high = min(numbers.values()), max(numbers.values())
-    if low < _LARGEST_PLAIN_TIME:
-        return {}
     for lowest, highest, per_day, epoch, kind in _CLOCKS:
+        # Day numbers from before 1968 could be a count of days, unless the column is called a date.
+        if epoch == _SPREADSHEET_EPOCH and mentions(name, "date"):
+            lowest = _LARGEST_YEAR
         if lowest <= low and high <= highest:
             first = epoch + datetime.timedelta(low // per_day)
             notes.append(f"Column {quote(name)} was read as {kind}, so that {low:.0f} is {first}. Check that date.")
             return {text: epoch + datetime.timedelta(number // per_day) for text, number in numbers.items()}
+    if low < _SMALLEST_CODED_DATE:
+        return {}
     if low > 190_000 and high < 210_000 and (options.weeks or mentions(name, "week") or mentions(name, "month")):
         periods = {text: split_date(f"{number // 100:.0f}-{number % 100:.0f}") for text, number in numbers.items()}
         return resolve({text: parts for text, parts in periods.items() if parts}, name, None, options.weeks)

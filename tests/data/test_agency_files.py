@@ -79,3 +79,25 @@ def test_states_match_a_pandas_pivot():
     assert list(counts.columns) == list(totals.columns)
     assert (counts.cumsum().to_numpy() == totals.to_numpy()).all()
     assert "negative" in said
+
+
+@pytest.mark.parametrize(
+    ("name", "time", "value"),
+    [
+        ("boarding_school_1978.csv", "date", "in_bed"),
+        ("boarding_school_1978.csv", "day", "convalescent"),
+        ("bombay_plague_1905.csv", "week", "deaths"),
+        ("covid_poland_2020.csv", "date", "cases"),
+        ("covid_sweden_2020.csv", "day", "cases"),
+        ("covid_us_2020.csv", "date", "cases"),
+        ("ebola_west_africa_2014.csv", "date", "liberia_cum_cases"),
+        ("eyam_1666.csv", "month", "I"),
+        ("london_measles_1944_1964.csv", "time", "cases"),
+        ("petab_rahman_2016.csv", "time", "nominal_simulation"),
+        ("philadelphia_flu_1918.csv", "date", "deaths"),
+    ],
+)
+def test_clean_files_match_pandas(name, time, value):
+    expected = pd.read_csv(data_file(name), index_col=time, parse_dates=time == "date")[value]
+    series = read_series(data_file(name), time, value)
+    pd.testing.assert_series_equal(series, expected, check_dtype=False, check_index_type=False, rtol=1e-12)
