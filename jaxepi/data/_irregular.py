@@ -61,7 +61,7 @@ def account_for_undated(
 
 def check_one_table(table: Table, dated: np.ndarray, time: int, valued: list[int]) -> None:
     """Joined files repeat their header, which is harmless. Another header among the dated rows starts another table."""
-    for row in np.setdiff1d(np.arange(dated[0], dated[-1]), dated):
+    for row in np.setdiff1d(np.arange(dated[0], dated[-1]), dated, assume_unique=True):
         cells = table.cells[row]
         if not (fold(cells[time]) == fold(table.header[time]) or names_a_time(cells[time])):
             continue
@@ -88,9 +88,11 @@ def check_labels_repeat(table: Table, options: Options) -> None:
     for name in [*options.where, *([options.by] if options.by else [])]:
         column = table.cells[:, table.find(name, "by")]
         filled = column != ""
+        if not filled[0] or 2 * filled.sum() >= len(column):
+            continue
         labels = [label for label in column[filled] if not is_missing(label)]
         asked_for_blanks = "" in map(as_text, options.where.get(name, []))
-        if filled[0] and 2 * filled.sum() < len(column) and len(set(labels)) == len(labels) and not asked_for_blanks:
+        if len(set(labels)) == len(labels) and not asked_for_blanks:
             raise ValueError(
                 f"Column {quote(name)} names each group once and is blank below it, as merged cells are. "
                 "Repeat the name on every row of its group."
