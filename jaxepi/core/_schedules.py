@@ -24,7 +24,9 @@ class Piecewise(eqx.Module):
         """The value at the time or times `t`, for a schedule without batch axes."""
         if self.times.ndim != 1 or self.values.shape[0] != self.times.size + 1:
             raise ValueError("A schedule with batch axes cannot be called. Pass it to simulate, or use jax.vmap.")
-        return jnp.asarray(self.values)[jnp.searchsorted(self.times, t, side="right", method="compare_all")]
+        # A plain comparison with t, which the solver recognises as a switch.
+        piece = jnp.sum(jnp.asarray(t, dtype=float)[..., None] >= self.times.reshape((1,) * jnp.ndim(t) + (-1,)), -1)
+        return jnp.asarray(self.values)[piece]
 
 
 def piecewise(times: Any, values: Any) -> Piecewise:
@@ -75,13 +77,9 @@ def is_schedule(value: Any) -> bool:
     return isinstance(value, Piecewise | Traced)
 
 
-def values_at(params: Mapping[str, Any], t: Any, *, piece_time: Any = None) -> dict[str, Array]:
-    """One member's parameters at `t`. Pieces are chosen at `piece_time`, so a step that ends on a jump misses it."""
-    piece_time = t if piece_time is None else piece_time
-    return {
-        name: value(piece_time) if isinstance(value, Piecewise) else value(t) if is_schedule(value) else value
-        for name, value in params.items()
-    }
+def values_at(params: Mapping[str, Any], t: Any) -> dict[str, Array]:
+    """One member's parameters at `t`."""
+    return {name: value(t) if is_schedule(value) else value for name, value in params.items()}
 
 
 def jump_times(params: Mapping[str, Any]) -> Array | None:

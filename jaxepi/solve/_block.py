@@ -1,0 +1,217 @@
+"""The loop that integrates one block of members, each lane with its own step size."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from . import _accuracy as accuracy
+from ._methods import Rodas4, UnrolledTsit5
+from ._problem import Plan, Result, component_count, member_count
+from ._status import STIFF, Status
+from ._step import AT_START, FREE, Attempt, Choice, Instant, Point, Stepper, take_rows, value_of, with_value
+from ._stiffness import spectral_radius
+from ._system import System
+
+# Outputs written by each step. Writing a fixed window keeps the lanes together; longer steps are cut to it.
+_WINDOW = 8
+# A field that reads t in ways that cannot be foreseen is sampled at least this often, and between any two outputs.
+_LEAST_STEPS_IN_TIME = 256
+# Checks that can wait are made this many steps apart.
+_STEPS_BETWEEN_REVIEWS = 64
+_DOOMED_RTOL = 1e-2
+
+
+class _Lanes(NamedTuple):
+    """`index` is the next output, or the number of outputs once a lane has finished or failed."""
+
+    now: Instant
+    h: Float[Array, " lane"]
+    point: Point
+    passed: Bool[Array, "switch lane"]
+    index: Int[Array, " lane"]
+    steps: Int[Array, " lane"]
+    status: Int[Array, " lane"]
+    left_bounds: Float[Array, "state lane"]
+    buffer: Float[Array, "lane time jet_row"]
+
+
+def solve_block(plan: Plan, leaves: Sequence[Any], *, implicit: bool) -> Result:
+    """Solve all members in one loop. `ys` has spare times at its end, and is meaningless for failed members."""
+    return _Loop(plan, leaves, implicit).run()
+
+
+class _Loop:
+    def __init__(self, plan: Plan, leaves: Sequence[Any], implicit: bool) -> None:
+        self.plan, self.implicit, self.jet_shape = plan, implicit, plan.jet_shape(leaves)
+        self.leaves = [jnp.moveaxis(leaf, 0, -1) for leaf in leaves]
+        self.problem = problem = plan.problem(self.leaves)
+        self.system = system = System(plan, problem, member_count(leaves))
+        self.outputs = len(problem.ts)
+        self.window = 1 if implicit or system.switches.reads_time else min(_WINDOW, self.outputs)
+        solver = Rodas4() if implicit else UnrolledTsit5()
+        self.stepper = Stepper(plan, system, solver, self.window)
+        self.exponent = -1 / solver.order(None)
+        self.epsilon = float(jnp.finfo(problem.ts.dtype).eps)
+
+        self.t0 = jnp.broadcast_to(problem.t0, (system.lanes,))
+        self.span = jnp.maximum(problem.ts[-1] - self.t0, 0)
+        self.switch_times, self.rising = system.switch_times(problem)
+        self.low, self.high = system.states.flat_bounds[:, :, None]
+        flows = component_count(plan, problem.dynamics) - system.states.size
+        self.non_negative = np.concatenate([self.low == 0, np.ones((flows, 1), bool)])
+
+    def run(self) -> Result:
+        lanes = self._start()
+        self.first_h = lanes.h
+        allowance = accuracy.initial_allowance(self.problem, value_of(lanes.point.z))
+        lanes, _ = lax.while_loop(lambda carry: self._is_running(carry[0]).any(), self._stretch, (lanes, allowance))
+        ys = lanes.buffer.reshape(*lanes.buffer.shape[:2], *self.jet_shape, -1)
+        return Result(ys, lanes.status, lanes.left_bounds.T)
+
+    def _is_running(self, lanes: _Lanes) -> Array:
+        return lanes.index < self.outputs
+
+    def _start(self) -> _Lanes:
+        count, passed = self.system.lanes, self.switch_times <= self.t0[None]
+        point = self.stepper.begin(self.leaves, (), self.rising == passed)
+        z, slope = value_of(point.z), value_of(point.slope)
+        rate = jnp.maximum((-slope / jnp.where(z == 0, jnp.inf, z)).max(0), jnp.abs(slope).max(0) / jnp.abs(z).max(0))
+        h = jnp.where(rate < jnp.inf, jnp.minimum(0.1 / rate, 0.01 * self.span), 1e-6 * self.span)
+        zeros = jnp.zeros(count, jnp.int32)
+        lanes = _Lanes(
+            now=Instant(self.t0, zeros + AT_START),
+            h=jnp.maximum(h, 1e-15 * self.span + 1e3 * self.epsilon * jnp.abs(self.t0)),
+            point=point,
+            passed=passed,
+            index=zeros,
+            steps=zeros,
+            status=zeros,
+            left_bounds=jnp.full((self.system.states.size, count), jnp.inf),
+            buffer=lax.empty(
+                (count, self.outputs + self.window, math.prod(self.jet_shape) * len(self.plan.rows)), z.dtype
+            ),
+        )
+        return self._stopped(lanes, ~self.problem.valid, Status.INVALID_INPUT)
+
+    def _stopped(self, lanes: _Lanes, which: Array, status: Any) -> _Lanes:
+        which = which & self._is_running(lanes)
+        return lanes._replace(
+            index=jnp.where(which, self.outputs, lanes.index),
+            status=jnp.where(which, jnp.asarray(status, jnp.int32), lanes.status),
+        )
+
+    def _stretch(self, carry: tuple[_Lanes, accuracy.Allowance]) -> tuple[_Lanes, accuracy.Allowance]:
+        """Take some steps, then review the lanes."""
+        before, allowance = carry
+        lanes, _ = lax.while_loop(
+            lambda inner: (inner[1] < _STEPS_BETWEEN_REVIEWS) & self._is_running(inner[0]).any(),
+            lambda inner: (self._step(inner[0], allowance), inner[1] + 1),
+            (before, 0),
+        )
+        z, states = value_of(lanes.point.z), slice(self.system.states.size)
+        returned = accuracy.returned_from_underflow(
+            value_of(before.point.z)[states], z[states], allowance.floor[states]
+        )
+        lanes = self._stopped(lanes, returned, Status.UNDERFLOW)
+        if not self.implicit:
+            lanes = self._stopped(lanes, self._is_stiff(lanes), STIFF)
+        return lanes, accuracy.updated_allowance(self.problem, allowance, z)
+
+    def _field(self, lanes: _Lanes, z: Array) -> Array:
+        return self.system.field(lanes.now.t, z, (self.problem, self.rising == lanes.passed))
+
+    def _is_doomed(self, lanes: _Lanes, slope: Array) -> Array:
+        ahead = self.stepper.output_times(self.problem.ts, lanes.index)[0]
+        ahead = jnp.minimum(ahead, jnp.where(lanes.passed, jnp.inf, self.switch_times).min(0, initial=jnp.inf))
+        return accuracy.is_doomed(value_of(lanes.point.z), slope, ahead - lanes.now.t, self.span)
+
+    def _is_stiff(self, lanes: _Lanes) -> Array:
+        """Whether starting again with the implicit method would be quicker than going on."""
+        restart = 1000 + 4 * (lanes.steps + self.outputs)
+        is_slow = self._is_running(lanes) & (self.problem.ts[-1] - lanes.now.t > restart * lanes.h)
+        radius = spectral_radius(lambda z: self._field(lanes, z), value_of(lanes.point.z), wanted=is_slow.any())
+        return is_slow & ((radius * lanes.h > 1) | self._is_doomed(lanes, value_of(lanes.point.slope)).any(0))
+
+    def _choose(self, lanes: _Lanes) -> Choice:
+        t, times = lanes.now.t, self.stepper.output_times(self.problem.ts, lanes.index)
+        h = jnp.minimum(lanes.h, self.span / _LEAST_STEPS_IN_TIME) if self.system.switches.reads_time else lanes.h
+        end = Instant(jnp.maximum(jnp.minimum(t + h, times[-1]), t), jnp.full_like(lanes.index, FREE))
+        if self.system.switches.count:
+            pending = jnp.where(lanes.passed, jnp.inf, self.switch_times)
+            reached = pending.min(0) <= end.t
+            anchor = jnp.where(reached, 1 + pending.argmin(0).astype(jnp.int32), FREE)
+            end = Instant(jnp.where(reached, pending.min(0), end.t), anchor)
+        covered = (times <= end.t[None]).sum(0, dtype=jnp.int32)
+        return Choice(lanes.now, end, self.rising == lanes.passed, lanes.index, covered)
+
+    def _step(self, lanes: _Lanes, allowance: accuracy.Allowance) -> _Lanes:
+        choice = self._choose(lanes)
+        attempt = self.stepper.attempt(self.leaves, lanes.point, choice)
+        t, z = lanes.now.t, value_of(lanes.point.z)
+        taken, clock = choice.end.t - t, self.epsilon * jnp.abs(t)
+
+        rtol = self.problem.rtol[None]
+        if self.implicit:
+            rtol = jnp.where(self._is_doomed(lanes, self._field(lanes, z)), _DOOMED_RTOL, rtol)
+        cornered = lanes.h < 1e-9 * (t - self.t0 + self.first_h) + 100 * clock
+        ratio = accuracy.error_ratio(lanes.point.z, attempt, rtol, allowance.floor, cornered)
+        running = self._is_running(lanes)
+        accepted = running & (ratio <= 1)
+        # Single precision is plenty for a step size, and its logarithm is vectorised.
+        growth = jnp.clip(0.9 * jnp.exp(self.exponent * jnp.log(ratio.astype(jnp.float32))), 0.2, 10).astype(t.dtype)
+        was_cut = choice.end.t < t + lanes.h
+        h = jnp.where(was_cut & (growth > 1), jnp.maximum(lanes.h, taken * growth), taken * growth)
+
+        held = accuracy.held_above_zero(z, value_of(attempt.end.z), allowance.floor, self.non_negative)
+        end = attempt.end._replace(z=with_value(attempt.end.z, held))
+        passed = lanes.passed | (jnp.arange(1, len(lanes.passed) + 1)[:, None] == choice.end.anchor[None])
+        moved = lanes._replace(
+            now=choice.end,
+            point=end,
+            passed=passed,
+            index=jnp.minimum(lanes.index + choice.covered, self.outputs),
+            left_bounds=self._left_bounds(lanes, held, taken, allowance),
+        )
+        lanes = jax.tree.map(
+            lambda new, old: old if new is old else jnp.where(lax.broadcast_to_rank(accepted, new.ndim), new, old),
+            moved,
+            lanes,
+        )._replace(
+            h=h,
+            steps=lanes.steps + ~(was_cut & accepted),
+            buffer=self._written(lanes, attempt, allowance),
+        )
+
+        stalled = ~accepted & ~(h > 2 * clock + 1e-20 * self.first_h)
+        cause = jnp.where(ratio < jnp.inf, Status.STEP_TOO_SMALL.value, Status.NOT_FINITE.value)
+        out_of_steps = Status.MAX_STEPS.value if self.implicit else STIFF
+        failed = stalled | (lanes.steps >= self.problem.max_steps)
+        return self._stopped(lanes, failed, jnp.where(stalled, cause, out_of_steps))
+
+    def _left_bounds(self, lanes: _Lanes, z1: Array, taken: Array, allowance: accuracy.Allowance) -> Array:
+        states = self.system.states.size
+        before, after = value_of(lanes.point.z)[:states], z1[:states]
+        bound = jnp.clip(after, self.low, self.high)
+        when = lanes.now.t[None] + taken[None] * jnp.maximum((before - bound) / (before - after), 0)
+        return jnp.where(
+            jnp.abs(after - bound) > allowance.slack[:states], jnp.fmin(lanes.left_bounds, when), lanes.left_bounds
+        )
+
+    def _written(self, lanes: _Lanes, attempt: Attempt, allowance: accuracy.Allowance) -> Array:
+        """Write the whole window. What the step did not reach, or a rejected step wrote, is written again later."""
+        slack = jnp.maximum(allowance.slack, self.problem.rtol[None] * value_of(attempt.size))
+        slack = take_rows(jnp.where(self.non_negative, slack, 0), self.plan.rows)[None]
+        values = value_of(attempt.outputs, own_axes=3)
+        outputs = with_value(attempt.outputs, jnp.where((values < 0) & (values > -slack), 0, values))
+        # Without the barrier, XLA would evaluate the polynomials lane by lane inside the transpose.
+        outputs = lax.optimization_barrier(outputs).reshape(-1, *values.shape)
+        windows = outputs.transpose(3, 1, 0, 2).reshape(self.system.lanes, self.window, -1)
+        return jax.vmap(
+            lambda rows, window, at: lax.dynamic_update_slice_in_dim(rows, window, at, 0, allow_negative_indices=False)
+        )(lanes.buffer, windows, lanes.index)

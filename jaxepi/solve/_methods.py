@@ -1,0 +1,178 @@
+"""Diffrax solvers written for a state of shape (component, lane), where each lane may have its own times.
+
+Their stages are unrolled and their linear algebra is elementwise, so that every operation runs across the lanes.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def _combine(weights: Iterable[Any], slopes: Iterable[Array]) -> Array:
+    terms = [float(weight) * slope for weight, slope in zip(weights, slopes, strict=False) if weight]
+    return functools.reduce(operator.add, terms)
+
+
+def _like(value: Any, y: Array) -> Array:
+    """One number for each lane, with as many axes as `y`."""
+    return jax.lax.broadcast_to_rank(value, y.ndim)
+
+
+class Polynomial(diffrax.AbstractLocalInterpolation):
+    """y0 + (t - t0) (c[0] + c[1] s + c[2] s^2 + ...), where s is the fraction of the step that lies before t."""
+
+    t0: Any
+    t1: Any
+    y0: Array
+    coefficients: Sequence[Array]
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+        if t1 is not None:
+            return self.evaluate(t1) - self.evaluate(t0)
+        # Times may have axes of their own in front.
+        rank = max(jnp.ndim(t0), self.y0.ndim)
+        y0, start, step, t, *coefficients = (
+            jax.lax.broadcast_to_rank(x, rank) for x in (self.y0, self.t0, self.t1 - self.t0, t0, *self.coefficients)
+        )
+        fraction = (t - start) * (1 / jnp.where(step == 0, 1, step))
+        return y0 + (t - start) * functools.reduce(lambda total, c: total * fraction + c, reversed(coefficients))
+
+
+class _LaneSolver(diffrax.AbstractAdaptiveSolver):
+    """The solver state is the slope at the current point."""
+
+    term_structure: ClassVar[Any] = diffrax.ODETerm
+    interpolation_cls: ClassVar[Any] = Polynomial
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Array:
+        return self.func(terms, t0, y0, args)
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Array:
+        return terms.vf(t0, y0, args)
+
+
+# Tsitouras's interpolant, multiplied out: each stage's weight in the second, third and fourth coefficients.
+_TSIT5_DENSE = (
+    (-2.763706197274826, 2.913255461821912, -1.0530884977290216),
+    (0.13169999999999998, -0.22339999999999996, 0.1017),
+    (3.930296236894751, -5.941033872131505, 2.490627285651253),
+    (-12.411077166933676, 30.33818863028232, -16.548102889244902),
+    (37.50931341651104, -88.1789048947664, 47.379521962819275),
+    (-27.896526289197286, 65.09189467479366, -34.87065786149661),
+    (1.5, -4.0, 2.5),
+)
+
+
+class UnrolledTsit5(_LaneSolver):
+    """Diffrax's `Tsit5` (Tsitouras 2011): explicit, of order 5."""
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Array, made_jump: Any) -> Any:
+        tableau, duration = diffrax.Tsit5.tableau, t1 - t0
+        h = _like(duration, y0)
+        slopes = [solver_state if made_jump is False else self.func(terms, t0, y0, args)]
+        for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
+            y1 = y0 + h * _combine(weights, slopes)
+            slopes.append(self.func(terms, t0 + float(fraction) * duration, y1, args))
+        higher = [_combine(weights, slopes) for weights in zip(*_TSIT5_DENSE, strict=True)]
+        dense = {"y0": y0, "coefficients": [slopes[0], *higher]}
+        return y1, h * _combine(tableau.b_error, slopes), dense, slopes[-1], diffrax.RESULTS.successful
+
+
+_GAMMA = 0.25
+_FIFTH_STAGE = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+# For each stage: its time, the weight of df/dt, and the weights of earlier stages in its state and in its right side.
+_RODAS_STAGES = (
+    (0.386, -0.1043, (1.544,), (-5.6688,)),
+    (0.21, 0.1035, (0.9466785280815826, 0.2557011698983284), (-2.430093356833875, -0.2063599157091915)),
+    (
+        0.63,
+        -0.0362,
+        (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+        (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+    ),
+    (1, 0, _FIFTH_STAGE, (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160)),
+    (
+        1,
+        0,
+        (*_FIFTH_STAGE, 1),
+        (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
+    ),
+)
+_RODAS_DENSE = (
+    (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662),
+    (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872),
+)
+
+
+def _rodas_table() -> tuple[np.ndarray, ...]:
+    """The stages as arrays, for a loop: unrolled, this seldom-used method would double every compilation."""
+    stages = [(0, _GAMMA, (), ()), *_RODAS_STAGES]
+    times, drifts, in_state, in_right = zip(*stages, strict=True)
+    square = [np.array([(*row, *[0] * (len(stages) - len(row))) for row in rows]) for rows in (in_state, in_right)]
+    return np.array(times), np.array(drifts), *square, np.eye(len(stages), dtype=bool)
+
+
+class Rodas4(_LaneSolver):
+    """RODAS (Hairer and Wanner 1996): linearly implicit, L-stable, of order 4, with exact Jacobians."""
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Array, made_jump: Any) -> Any:
+        duration = t1 - t0
+        h, size = _like(duration, y0), len(y0)
+        jacobian, drift = _derivatives(lambda t, y: self.func(terms, t, y, args), t0, y0)
+        inverse = _invert(_trailing(jnp.eye(size) / _GAMMA, jacobian) - h[None] * jacobian)
+
+        def stage(slopes: Array, row: Sequence[Array]) -> tuple[Array, None]:
+            fraction, drift_weight, in_state, in_right, own = row
+            y = y0 + h * (_trailing(in_state, slopes) * slopes).sum(0)
+            right = self.func(terms, t0 + fraction * duration, y, args) + h * drift_weight * drift
+            right += (_trailing(in_right, slopes) * slopes).sum(0)
+            return jnp.where(_trailing(own, slopes), (inverse * right[None]).sum(1)[None], slopes), None
+
+        slopes, _ = jax.lax.scan(stage, jnp.zeros((6, *y0.shape)), _rodas_table())
+        mean = _combine((*_FIFTH_STAGE, 1, 1), slopes)
+        bend, twist = (_combine(weights, slopes) for weights in _RODAS_DENSE)
+        dense = {"y0": y0, "coefficients": [mean + bend, twist - bend, -twist]}
+        return y0 + h * mean, h * slopes[-1], dense, solver_state, diffrax.RESULTS.successful
+
+
+def _trailing(array: Array, like: Array) -> Array:
+    return array.reshape(array.shape + (1,) * (like.ndim - array.ndim))
+
+
+def _derivatives(field: Callable[[Array, Array], Array], t: Any, y: Array) -> tuple[Array, Array]:
+    """Each lane's df/dy and df/dt."""
+
+    def column(direction: Array) -> Array:
+        tangents = (
+            jnp.broadcast_to(direction[-1], jnp.shape(t)),
+            jnp.broadcast_to(_trailing(direction[:-1], y), y.shape),
+        )
+        return jax.jvp(field, (t, y), tangents)[1]
+
+    columns = jax.vmap(column, out_axes=1)(jnp.eye(len(y) + 1))
+    return columns[:, :-1], columns[:, -1]
+
+
+def _invert(matrix: Array) -> Array:
+    """Gauss-Jordan without pivoting. These matrices tend to a multiple of the identity as a failing step shrinks."""
+    index = _trailing(jnp.arange(len(matrix)), matrix[0])
+
+    def eliminate(k: Array, a: Array) -> Array:
+        is_row, is_column = (index == k)[:, None], (index == k)[None]
+        row = jnp.where(is_column, 1, a[k][None]) / a[k, k][None, None]
+        return jnp.where(is_row, row, jnp.where(is_column, 0, a) - a[:, k][:, None] * row)
+
+    return jax.lax.fori_loop(0, len(matrix), eliminate, matrix)

@@ -1,0 +1,82 @@
+"""What a solve is given: arrays that may differ between members, and a plan that is fixed at compilation."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from ..core._dynamics import Dynamics
+from ..core._variables import slices_of
+
+
+class Problem(NamedTuple):
+    """Every leaf has a leading axis over the members, or of length 1 if they share it.
+
+    Outputs before `t0` hold the initial state. An `atol` of zero asks for relative accuracy at any size.
+    """
+
+    dynamics: Dynamics
+    params: dict[str, Any]
+    y0: dict[str, Any]
+    t0: Any
+    ts: Any
+    rtol: Any
+    atol: Any
+    max_steps: Any
+    valid: Any
+
+
+class Plan(NamedTuple):
+    """The solver integrates the states, then the saved `flows`; `rows` of those are its output.
+
+    It takes a flat list of leaves: a `Problem`'s, then for each order of derivative the directions in which to move
+    the earlier leaves that `orders` lists. With `rescue`, stiff members go on to the implicit method.
+    """
+
+    structure: Any
+    flows: tuple[str, ...]
+    rows: tuple[int, ...]
+    rescue: bool = True
+    orders: tuple[tuple[int, ...], ...] = ()
+
+    def problem(self, leaves: Sequence[Any]) -> Problem:
+        return jax.tree.unflatten(self.structure, leaves[: self.structure.num_leaves])
+
+    def jet_shape(self, leaves: Sequence[Any]) -> tuple[int, ...]:
+        """An axis for each order of derivative, the highest first: the value, then each direction."""
+        shape: tuple[int, ...] = ()
+        end = self.structure.num_leaves
+        for moved in self.orders:
+            shape, end = (1 + leaves[end].shape[1], *shape), end + len(moved)
+        return shape
+
+
+class Result(NamedTuple):
+    """`ys` is (member, time, *jet, row). `left_bounds` is (member, state): when each first did, or infinity."""
+
+    ys: Any
+    status: Any
+    left_bounds: Any
+
+
+def plan_for(problem: Problem, saved: Sequence[str], *, rescue: bool = True) -> tuple[Plan, list[Any]]:
+    """The plan that outputs the `saved` states and flows in that order, and the leaves to run it on."""
+    dynamics = problem.dynamics
+    flows = {name: shape for name, shape in dynamics.flow_shapes.items() if name in saved}
+    slices = slices_of(dynamics.states.shapes | flows)
+    rows = tuple(row for name in saved for row in range(slices[name].start, slices[name].stop))
+    leaves, structure = jax.tree.flatten(problem)
+    return Plan(structure, tuple(flows), rows, rescue), leaves
+
+
+def component_count(plan: Plan, dynamics: Dynamics) -> int:
+    return dynamics.states.size + sum(math.prod(dynamics.flow_shapes[name]) for name in plan.flows)
+
+
+def member_count(leaves: Sequence[Any]) -> int:
+    return max(map(len, leaves))
+
+
+def select_members(leaves: Sequence[Any], members: Any) -> list[Any]:
+    return [leaf if len(leaf) == 1 else leaf[members] for leaf in leaves]

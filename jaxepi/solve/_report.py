@@ -1,0 +1,42 @@
+"""The one warning that an eager solve gives."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core._messages import index_text, warn
+from ..core._variables import Layout
+from ._status import Status
+
+
+def warn_of_trouble(status: np.ndarray, left_bounds: np.ndarray, states: Layout, shape: tuple[int, ...]) -> None:
+    """`status` and `left_bounds` run over the flattened batch of this `shape`."""
+    sentences = []
+    if status.any():
+        who = (
+            f"{np.count_nonzero(status)} of {status.size} members failed and are"
+            if shape
+            else "The solve failed and is"
+        )
+        sentences.append(f"{who} NaN; see .ok and .status.")
+        for code in np.unique(status[status != Status.OK]):
+            members = np.flatnonzero(status == code)
+            which = f" ({members.size}, first {_member(members[0], shape)})" if shape else ""
+            sentences.append(f"{Status(code).name}{which}: {Status(code).message}")
+        left_bounds = np.where(status[:, None] == Status.OK, left_bounds, np.inf)
+    if left_bounds.min(initial=np.inf) < np.inf:
+        member, element = np.unravel_index(left_bounds.argmin(), left_bounds.shape)
+        low, high = states.flat_bounds[:, element]
+        event = "went negative" if (low, high) == (0, np.inf) else f"left its bounds [{low:g}, {high:g}]"
+        others = np.count_nonzero(np.isfinite(left_bounds).any(axis=1))
+        where = f" in {_member(member, shape)}, the first of {others} in which a state left its bounds" if shape else ""
+        sentences.append(
+            f"The state {states.labels[element]!r} {event} at about t = {left_bounds.min():.4g}{where}. It is not "
+            "clipped. Make each outflow vanish with its source, or declare wider bounds with Var(bounds=...)."
+        )
+    if sentences:
+        warn(" ".join(sentences))
+
+
+def _member(flat_index: int | np.integer, shape: Sequence[int]) -> str:
+    return f"member {index_text(np.unravel_index(flat_index, shape))}"
