@@ -1,0 +1,82 @@
+"""The same answers on any number of devices and processes. JAX fixes both at start-up, so each needs a new process."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+from tests.solve.devices_worker import BETAS, TS
+
+WORKER = Path(__file__).with_name("devices_worker.py")
+
+
+def run_workers(folder, devices, *arguments):
+    """A process for each list of arguments, all at once."""
+    environment = os.environ | {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "PYTHONPATH": str(WORKER.parents[2]),
+        "no_proxy": "127.0.0.1",
+    }
+    outputs = [folder / f"{i}.npz" for i in range(len(arguments))]
+    commands = [
+        [sys.executable, WORKER, output, *map(str, own)] for output, own in zip(outputs, arguments, strict=True)
+    ]
+    workers = [subprocess.Popen(command, env=environment) for command in commands]
+    try:
+        assert [worker.wait(timeout=300) for worker in workers] == [0] * len(workers)
+    finally:
+        for worker in workers:
+            worker.kill()
+    return [dict(np.load(output)) for output in outputs]
+
+
+def by_scipy(betas):
+    def field(t, y):
+        S, I = y.reshape(2, -1)
+        return np.concatenate([-betas * S * I, (betas * S - 0.2) * I])
+
+    start = np.repeat([0.99, 0.01], len(betas))
+    return solve_ivp(field, TS[[0, -1]], start, "DOP853", TS, rtol=1e-12, atol=1e-16).y[len(betas) :]
+
+
+@pytest.fixture(scope="module")
+def on_one_device(tmp_path_factory):
+    return run_workers(tmp_path_factory.mktemp("one"), 1, [])[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("devices", [1, 2, 3])
+def test_results_do_not_depend_on_the_number_of_devices(devices, on_one_device, tmp_path):
+    found = on_one_device if devices == 1 else run_workers(tmp_path, devices, [])[0]
+    assert found["devices"] == devices and found["devices_of_doubled"].tolist() == [devices]
+    np.testing.assert_array_equal(found["doubled"], 2 * BETAS)
+    for way in ("eager", "jit", "sweep", "sweep_of_jit"):
+        np.testing.assert_allclose(found[way], by_scipy(BETAS), rtol=1e-4, err_msg=way)
+        np.testing.assert_allclose(found[way], on_one_device["eager"], rtol=1e-8, err_msg=way)
+    slopes = (by_scipy(BETAS + 1e-5) - by_scipy(BETAS - 1e-5))[:, 2] / 2e-5
+    np.testing.assert_allclose(found["grad"], slopes, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(found["grad"], on_one_device["grad"], rtol=1e-8, atol=1e-10)
+
+
+def test_two_processes_share_a_sweep_and_both_get_all_of_it(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    first, second = run_workers(tmp_path, 2, [port, 0], [port, 1])
+    assert len(first["mine"]) == len(second["mine"]) == 601
+    np.testing.assert_array_equal(np.union1d(first["mine"], second["mine"]), BETAS)
+    np.testing.assert_array_equal(first["I"], second["I"])
+    np.testing.assert_allclose(first["I"], by_scipy(BETAS), rtol=1e-4)
+    for found in (first, second):
+        np.testing.assert_array_equal(found["high"], BETAS > 0.5, strict=True)
+        assert found["one_member"].tolist() == [6] and found["of_jit"].tolist() == list(range(0, 22, 2))
+        assert found["first"] == pytest.approx(0.8, abs=1e-3)
+        assert len(found["warnings"]) == 1 and "1 of 11 members" in found["warnings"][0]
+        assert "same seed" in str(found["other_seed"])
+    assert "ZeroDivisionError" in str(first["one_fails"]) and "error in process 0" in str(second["one_fails"])
