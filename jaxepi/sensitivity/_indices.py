@@ -1,0 +1,103 @@
+"""What the results of the global methods have in common."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from ..core._messages import index_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+ByName = dict[str, Any]
+
+
+def series_times(ts: Any, shape: tuple[int, ...]) -> Any:
+    """The labels of a series' elements: numbers or dates."""
+    if ts is None:
+        return np.arange(shape[0]) if len(shape) == 1 else None
+    if len(shape) != 1 or np.shape(ts) != shape:
+        raise ValueError(
+            f"ts has shape {np.shape(ts)}, but the output has shape {shape}. Give ts only for a series, with one time "
+            "for each value."
+        )
+    return ts
+
+
+def table(columns: dict[str, ByName], ts: Any) -> "pd.DataFrame":
+    """A row for each parameter and each element of its arrays."""
+    import pandas as pd
+
+    frames = {}
+    for name, first in next(iter(columns.values())).items():
+        shape = np.shape(first)
+        times = series_times(ts, shape)
+        index = times if times is not None else [index_text(i) for i in np.ndindex(shape)]
+        frames[name] = pd.DataFrame({title: np.ravel(by[name]) for title, by in columns.items()}, pd.Index(index))
+    frame = pd.concat(frames, names=["parameter", "element" if ts is None else "time"])
+    return frame.droplevel(1) if (frame.index.get_level_values(1) == "").all() else frame
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Indices:
+    """`n` rows of the design were used. If `trusted` is false, `notes` say why."""
+
+    n: int
+    trusted: bool
+    notes: tuple[str, ...]
+
+    # The fields to tabulate; those to draw, with their labels; and the label of the axis. A field `x` may have an
+    # `x_interval`.
+    _columns: ClassVar[tuple[str, ...]]
+    _drawn: ClassVar[dict[str, str]]
+    _axis: ClassVar[str]
+
+    def _table(self) -> dict[str, ByName]:
+        columns = {}
+        for field in self._columns:
+            columns[field] = getattr(self, field)
+            for name, (low, high) in getattr(self, f"{field}_interval", {}).items():
+                columns.setdefault(f"{field}_low", {})[name] = low
+                columns.setdefault(f"{field}_high", {})[name] = high
+        return columns
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return np.shape(next(iter(getattr(self, self._columns[0]).values())))
+
+    def to_dataframe(self, *, ts: Any = None) -> "pd.DataFrame":
+        """A row for each parameter, and for a series each of its times, which `ts` labels."""
+        return table(self._table(), ts)
+
+    def plot(self, ax: Any = None, *, ts: Any = None) -> "Figure":
+        """Bars with their intervals, the largest on top; for a series, the main index over the times `ts`."""
+        from ..plot._sensitivity import bars, over_time
+
+        times = series_times(ts, self._shape)
+        drawn = {label: (getattr(self, f), getattr(self, f"{f}_interval", None)) for f, label in self._drawn.items()}
+        title = "" if self.trusted else "Not to be trusted: see the result's notes"
+        if not self._shape:
+            return bars(drawn, self._axis, title, ax)
+        if times is None:
+            raise ValueError(
+                f"plot draws a number or a series, not an output of shape {self._shape}. Use to_dataframe."
+            )
+        label, (values, intervals) = next(iter(drawn.items()))
+        axis = f"{self._axis}, {label}" if len(drawn) > 1 else self._axis
+        return over_time(times, values, intervals, "output element" if ts is None else "time", axis, title, ax)
+
+    def __repr__(self) -> str:
+        columns = self._table()
+        names = list(columns[self._columns[0]])
+        lines = [f"{type(self).__name__}(n={self.n}, trusted={self.trusted})"]
+        if self._shape:
+            lines.append(f"{', '.join(self._columns)} of shape {self._shape} for {', '.join(map(str, names))}")
+        else:
+            width = max(len(str(name)) for name in names)
+            lines.append(" " * width + "".join(f"{title:>{max(len(title), 10) + 2}}" for title in columns))
+            for name in names:
+                cells = (f"{by[name]:>{max(len(title), 10) + 2}.4g}" for title, by in columns.items())
+                lines.append(f"{name!s:<{width}}" + "".join(cells))
+        return "\n".join([*lines, *self.notes])

@@ -1,0 +1,91 @@
+"""The distributions that a global method draws its parameters from."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..core._values import as_floats, as_mapping
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """One parameter's distribution, in either of SciPy's two interfaces."""
+
+    distribution: Any
+    quantile: Callable[[Any], np.ndarray]
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(np.isfinite(self.distribution.support()).all())
+
+    def values(self, probabilities: np.ndarray) -> np.ndarray:
+        # SciPy puts the quantile 0 of a discrete distribution below its support.
+        return np.clip(self.quantile(probabilities), *self.distribution.support()).astype(float)
+
+
+def read_ranges(ranges: Any) -> dict[str, Range]:
+    given = as_mapping(ranges, "ranges")
+    if not given:
+        raise ValueError("ranges is empty. Give at least one parameter, as in {'beta': (0.2, 0.9)}.")
+    return {name: _read_range(value, f"ranges[{name!r}]") for name, value in given.items()}
+
+
+def _read_range(value: Any, what: str) -> Range:
+    if isinstance(value, stats.rv_continuous | stats.rv_discrete) and value.numargs:
+        raise TypeError(f"{what} is not frozen. Give the distribution its parameters, as in scipy.stats.gamma(2).")
+    if quantile := getattr(value, "ppf", None) or getattr(value, "icdf", None):
+        median = quantile(0.5)
+        if np.ndim(median) or not np.isfinite(median):
+            raise ValueError(f"{what} has the median {median}. Give one distribution, with valid scalar parameters.")
+        return Range(value, quantile)
+    bounds = as_floats(value, what).astype(float)
+    if bounds.shape != (2,):
+        raise ValueError(
+            f"{what} is {value!r:.80}. Give a pair (low, high) or a frozen SciPy distribution. Set fixed parameters "
+            "inside fn, and give each element of an array its own name."
+        )
+    low, high = bounds
+    if not (np.isfinite(bounds).all() and low < high):
+        raise ValueError(f"{what} is ({low:g}, {high:g}). Give finite bounds with low < high, or fix it inside fn.")
+    uniform = stats.uniform(low, high - low)
+    return Range(uniform, lambda u: np.minimum(uniform.ppf(u), high))
+
+
+def draw(ranges: Mapping[str, Range], probabilities: np.ndarray) -> dict[str, np.ndarray]:
+    """Each parameter's values at points of the unit cube, whose last axis is over the parameters."""
+    return {name: own.values(probabilities[..., i]) for i, (name, own) in enumerate(ranges.items())}
+
+
+def whole_number(value: Any, what: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not (value % 1 == 0 and float(value) >= least):
+        raise ValueError(f"{what} is {value!r}. Give a whole number, at least {least}.")
+    return int(float(value))
+
+
+def power_of_two(value: Any) -> int:
+    """`n` for a Sobol sequence."""
+    n = whole_number(value, "n", 2)
+    if n & (n - 1):
+        above = 1 << n.bit_length()
+        raise ValueError(
+            f"n is {n}, but a Sobol sequence is balanced only at powers of 2. Use {above // 2} or {above}."
+        )
+    return n
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed is {seed!r}. Give a whole number, at least 0.") from None
+
+
+def normal_quantile(confidence: Any) -> float:
+    """How many standard errors an interval reaches on each side."""
+    if not (isinstance(confidence, numbers.Real) and 0 < float(confidence) < 1):
+        raise ValueError(f"confidence is {confidence!r}. Give a number between 0 and 1, such as 0.95.")
+    return float(stats.norm.ppf((1 + float(confidence)) / 2))

@@ -1,0 +1,24 @@
+"""What the outcomes share: the span of time that they look at, and how they speak of members."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core._messages import index_text
+from ..core._values import UNBOUNDED, as_floats, check_bounds, check_order
+
+
+def read_times(ts: Any) -> Any:
+    times = as_floats(ts, "ts")
+    if times.ndim != 1 or len(times) < 2:
+        raise ValueError(f"ts has shape {times.shape}. Give one row of at least two times, as in [0, 365].")
+    check_bounds(times, UNBOUNDED, "ts")
+    check_order(times, "ts", strict=True)
+    return times
+
+
+def which_members(marked: Any) -> str:
+    marked = np.asarray(marked)
+    if not marked.ndim:
+        return ""
+    return f" in {marked.sum():,} of {marked.size:,} members (first at {index_text(np.argwhere(marked)[0])})"
