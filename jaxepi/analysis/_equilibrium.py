@@ -1,0 +1,95 @@
+"""An equilibrium, or a batch of them."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..core._messages import suggestion
+from ..core._runtime import array_module, is_traced
+from ..core._variables import Layout
+from ._classify import all_decay, is_stable, kinds, sorted_eigenvalues
+from ._structure import Structure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Equilibrium:
+    """A state at which nothing changes. `equilibrium["I"]` is one state's value, with any batch axes first.
+
+    `state` is flat, and `jacobian` is in all states. A member that is not `ok` is NaN. Eigenvalues are computed when
+    first asked for.
+    """
+
+    state: Float[Array, "*batch state"]
+    jacobian: Float[Array, "*batch state state"]
+    ok: Bool[Array, "*batch"]
+    _is_degenerate: Any
+    _states: Layout = dataclasses.field(metadata={"static": True})
+    _structure: Structure = dataclasses.field(metadata={"static": True})
+
+    def __getitem__(self, name: str) -> Array:
+        if not isinstance(name, str) or name not in self._states.names:
+            raise KeyError(f"There is no state {name!r}. {suggestion(name, self._states.names)}")
+        return self.state[..., self._states.slices[name]].reshape(self.state.shape[:-1] + self._states.shapes[name])
+
+    @property
+    def eigenvalues(self) -> Complex[Array, "*batch mode"]:
+        """By decreasing real part. The zeros that belong to conserved totals and to counters are left out."""
+        return sorted_eigenvalues(self._reduced) if is_traced(self.jacobian) else self._visible_eigenvalues
+
+    @property
+    def stable(self) -> Any:
+        """Whether every eigenvalue has a negative real part. Under `jit` this needs no eigensolver."""
+        if is_traced(self):
+            return is_stable(self._reduced) & self.ok & ~self._is_degenerate
+        return _plain(all_decay(self._visible_eigenvalues) & np.asarray(self.ok) & ~np.asarray(self._is_degenerate))
+
+    @property
+    def disease_free(self) -> Any:
+        infected = self._structure.infected
+        return _plain((array_module(self.state).asarray(self.state)[..., infected] == 0).all(axis=-1) & infected.any())
+
+    @property
+    def kind(self) -> Any:
+        """One of "stable node", "stable focus", "unstable node", "unstable focus", "saddle", "non-hyperbolic" and
+        "not differentiable"; or "none" where not `ok`. A batch gives an array of them."""
+        if is_traced(self):
+            raise TypeError("kind is text, which jit, vmap and grad cannot give. Return the Equilibrium, then read it.")
+        names = kinds(self._visible_eigenvalues, np.asarray(self._is_degenerate))
+        return _plain(np.where(self.ok, names, "none"))
+
+    def plot(self, *, ax: Any = None) -> "Figure":
+        """Draw the eigenvalues in the complex plane."""
+        from ..plot._eigenvalues import draw_eigenvalues
+
+        return draw_eigenvalues([self.eigenvalues], ["" if np.ndim(self.ok) else self.kind], ax)
+
+    @property
+    def _reduced(self) -> Any:
+        return self._structure.reduced(array_module(self.jacobian).asarray(self.jacobian))
+
+    @functools.cached_property
+    def _visible_eigenvalues(self) -> Any:
+        return sorted_eigenvalues(self._reduced)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.state, jax.Array | np.ndarray):
+            return f"Equilibrium(state={self.state})"
+        if np.ndim(self.ok):
+            return f"Equilibrium(batch {self.ok.shape}, {np.sum(self.ok)} of {self.ok.size} ok)"
+        text = functools.partial(np.array2string, threshold=6, edgeitems=2, formatter={"all": "{:.6g}".format})
+        values = ", ".join(
+            f"{name}={text(value)}" for name, value in self._states.split(np.asarray(self.state)).items()
+        )
+        return f"Equilibrium({values}; {'disease-free, ' if self.disease_free else ''}{self.kind})"
+
+
+def _plain(value: Any) -> Any:
+    return value if is_traced(value) or value.ndim else value.item()

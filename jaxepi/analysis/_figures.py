@@ -1,0 +1,86 @@
+"""The numbers behind the figures of equilibria. jaxepi.plot draws them."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core._messages import suggestion
+from ..core._model import Model, dynamics_of
+from ..core._values import as_floats, as_mapping
+from ._endemic import endemic_states
+from ._equilibrium import Equilibrium
+from ._failures import Failure, report
+from ._threshold import r0, r0_and_status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_QUANTITIES = ("r0", "prevalence", "stability")
+
+
+def plot_eigenvalues(equilibria: Equilibrium | Sequence[Equilibrium], *, ax: Any = None) -> "Figure":
+    """Draw the eigenvalues of an equilibrium, of a batch, or of each in a list, in the complex plane."""
+    from ..plot._eigenvalues import draw_eigenvalues
+
+    if isinstance(equilibria, Equilibrium):
+        return equilibria.plot(ax=ax)
+    if not isinstance(equilibria, Sequence) or not all(isinstance(one, Equilibrium) for one in equilibria):
+        raise TypeError(f"equilibria must be an Equilibrium or a list of them, not {equilibria!r:.80}.")
+    labels = [
+        f"batch {i}" if np.ndim(one.ok) else f"{i}: {'disease-free, ' if one.disease_free else ''}{one.kind}"
+        for i, one in enumerate(equilibria)
+    ]
+    return draw_eigenvalues([one.eigenvalues for one in equilibria], labels, ax)
+
+
+def plot_map(
+    model: Model, params: Any, axes: Mapping[str, Any], y0: Any = None, *, of: str = "r0", ax: Any = None
+) -> "Figure":
+    """Draw a map over two parameters, with the line R0 = 1. `axes` maps their names to their values, x first.
+
+    `of` is "r0"; "prevalence", the share of the population that is infected at the endemic state; "stability", the
+    kind of the endemic state; or a state's name, for its endemic value. Evenly spaced logarithms get a log axis.
+    """
+    from ..plot._map import draw_map
+
+    dynamics = dynamics_of(model)
+    choices = (*_QUANTITIES, *dynamics.states.names)
+    if of not in choices:
+        raise ValueError(f"of={of!r} is nothing that plot_map can draw. {suggestion(of, choices)}")
+    ticks = _checked_axes(model, axes)
+    (x_name, x), (y_name, y) = ticks.items()
+    grid = as_mapping(params, "params") | {x_name: x[None, :], y_name: y[:, None]}
+
+    def on_grid(values: Any) -> np.ndarray:
+        if np.shape(values) != (len(y), len(x)):
+            raise ValueError(f"params and y0 make a batch of shape {np.shape(values)}. Let only `axes` vary.")
+        return np.asarray(values)
+
+    if of == "r0":
+        values = on_grid(r0(model, grid, y0))
+        return draw_map(ticks, values, "$R_0$", values, ax, is_ratio=True)
+    endemic, status = endemic_states(model, grid, y0)
+    status = on_grid(status)
+    report("The endemic state", np.where(status == Failure.NOT_CONVERGED, status, 0))
+    threshold = on_grid(r0_and_status(model, grid, y0)[0]) if dynamics.has_new_infections else None
+    if of == "stability":
+        kinds = np.where(status == Failure.NOT_CONVERGED, "not converged", endemic.kind)
+        return draw_map(ticks, kinds, "endemic state", threshold, ax)
+    state, structure = np.asarray(endemic.state), endemic._structure
+    if of == "prevalence":
+        share = state[..., structure.infected].sum(axis=-1) / state[..., ~structure.counters].sum(axis=-1)
+        return draw_map(ticks, share, "endemic prevalence", threshold, ax)
+    return draw_map(ticks, state[..., dynamics.states.slices[of]].sum(axis=-1), f"endemic {of}", threshold, ax)
+
+
+def _checked_axes(model: Model, axes: Any) -> dict[str, np.ndarray]:
+    ticks = {name: as_floats(values, f"axes[{name!r}]") for name, values in as_mapping(axes, "axes").items()}
+    if len(ticks) != 2:
+        raise ValueError(f"axes names {len(ticks)} parameters. Give two, as in {{'beta': values, 'gamma': values}}.")
+    for name, values in ticks.items():
+        if dynamics_of(model).params.shapes.get(name):
+            raise ValueError(f"axes names {name!r}, which is an array. Map a scalar parameter that multiplies it.")
+        if values.ndim != 1 or len(values) < 3 or not ((np.diff(values) > 0).all() or (np.diff(values) < 0).all()):
+            raise ValueError(f"axes[{name!r}] must be three or more values in order, such as np.linspace(0.1, 1, 100).")
+    return ticks
