@@ -1,0 +1,89 @@
+"""Compound matrices and Lozinskii measures."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ...core._values import as_floats
+
+Norm = float | Sequence[Sequence[int]]
+CheckedNorm = float | tuple[tuple[int, ...], ...]
+
+
+def second_compound(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch pairs pairs"]:
+    """The second additive compound, whose eigenvalues are the sums of pairs of those of `matrix`.
+
+    Its rows and columns are the pairs (0, 1), (0, 2), ..., (1, 2), ... in that order.
+
+    >>> second_compound([[1, 2, 3], [4, 5, 6], [7, 8, 9]]).tolist()
+    [[6.0, 6.0, -3.0], [8.0, 10.0, 2.0], [-7.0, 4.0, 14.0]]
+    """
+    return _second_compound(square(matrix, "matrix", least=2))
+
+
+def lozinskii(matrix: Float[ArrayLike, "*batch n n"], *, norm: Norm = math.inf) -> Float[Array, "*batch"]:
+    """The Lozinskii measure, or logarithmic norm: the fastest rate at which `|v|` can grow under `v' = matrix v`.
+
+    `norm` is 1, 2 or `inf`. Or it groups the indices, for the largest of the groups' sums of absolute values:
+    `[[0], [1, 2]]` is `max(|v0|, |v1| + |v2|)`. For groups the result is the upper bound `max(g1, g2, ...)` of Li and
+    Muldowney.
+
+    >>> float(lozinskii([[-3, 1], [2, -4]], norm=1))
+    -1.0
+    """
+    matrix = square(matrix, "matrix")
+    return _lozinskii(matrix, checked_norm(norm, matrix.shape[-1]))
+
+
+def square(matrix: Any, what: str, least: int = 1) -> Any:
+    matrix = as_floats(matrix, what)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] < least:
+        raise ValueError(
+            f"{what} has shape {matrix.shape}. Its last two axes must be a square of at least {least} by {least}."
+        )
+    return matrix
+
+
+def checked_norm(norm: Any, size: int) -> CheckedNorm:
+    try:
+        if norm in (1, 2, math.inf):
+            return float(norm)
+        groups = tuple(tuple(group) for group in norm)
+        if all(groups) and sorted(index for group in groups for index in group) == list(range(size)):
+            return tuple(tuple(map(int, group)) for group in groups)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"norm is {norm!r}. It must be 1, 2, math.inf, or groups that hold each index from 0 to {size - 1} once, as "
+        "[[0], [1, 2]] does for a 3 by 3 matrix."
+    )
+
+
+@jax.jit
+def _second_compound(matrix: Array) -> Array:
+    first, second = np.triu_indices(matrix.shape[-1], k=1)
+    i, j, k, l = np.broadcast_arrays(first[:, None], second[:, None], first, second)
+
+    def entries(row: np.ndarray, column: np.ndarray, present: np.ndarray) -> Array:
+        return jnp.where(np.broadcast_to(present, matrix.shape[:-2] + present.shape), matrix[..., row, column], 0)
+
+    return entries(i, k, j == l) + entries(j, l, i == k) - entries(i, l, j == k) - entries(j, k, i == l)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _lozinskii(matrix: Array, norm: CheckedNorm) -> Array:
+    if norm == 2:
+        return jnp.linalg.eigvalsh((matrix + matrix.mT) / 2)[..., -1]
+    on_diagonal = np.broadcast_to(np.eye(matrix.shape[-1], dtype=bool), matrix.shape)
+    bound = jnp.where(on_diagonal, matrix, jnp.abs(matrix))
+    if not isinstance(norm, tuple):
+        return bound.sum(axis=-2 if norm == 1 else -1).max(axis=-1)
+    column_sums = [bound[..., np.array(rows), :].sum(axis=-2) for rows in norm]
+    rates = [sum(sums[..., np.array(columns)].max(axis=-1) for columns in norm) for sums in column_sums]
+    return jnp.stack(rates).max(axis=0)

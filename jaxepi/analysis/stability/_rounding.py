@@ -1,0 +1,77 @@
+"""How much of a computed number may be rounding: a first-order running error analysis.
+
+Beside each value goes its size: the sum of the absolute values of the terms behind it, each weighted by its influence.
+A relative error of `e` in every input, constant and operation moves the value by at most about `e * size`. So
+`b - d * S` has a size of about `3 b` at `S = b / d`, however near to zero it comes out.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._shadows import Operation, is_float, shadowed
+
+# Each output element is one input element, or a sum of them.
+_GATHERING = frozenset(
+    {"broadcast_in_dim", "concatenate", "copy", "cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad"}
+    | {"reduce_sum", "reshape", "rev", "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack"}
+)
+
+
+def with_size(function: Callable[[Array], Array], y: Array, y_size: Array) -> tuple[Array, Array]:
+    """`function(y)` and its size, given that of `y`."""
+    return shadowed(function, y, y_size, _sizes, _own_size)
+
+
+def _own_size(value: Any) -> Any:
+    if not is_float(value):
+        return None
+    return jnp.abs(value) if isinstance(value, jax.core.Tracer) else np.abs(np.asarray(value))
+
+
+def _sizes(equation: Any, operation: Operation, values: list[Any], sizes: list[Any], outputs: list[Any]) -> list[Any]:
+    name = equation.primitive.name
+    if not any(map(is_float, outputs)) or all(size is None for size in sizes):
+        return [_own_size(output) for output in outputs]
+    if name in ("add", "add_any", "sub"):
+        return [sizes[0] + sizes[1]]
+    if name in ("neg", "abs", "stop_gradient"):
+        return sizes
+    if name in _GATHERING:
+        return operation(*(value if size is None else size for value, size in zip(values, sizes, strict=True)))
+    if name in ("mul", "dot_general") and all(size is not None for size in sizes):
+        (left,), (right,) = operation(sizes[0], jnp.abs(values[1])), operation(jnp.abs(values[0]), sizes[1])
+        return [left + right + _underflow(left)]
+    if name == "div":
+        return [(sizes[0] + jnp.abs(outputs[0]) * sizes[1]) / jnp.abs(values[1])]
+    return _by_derivative(equation, operation, values, sizes, outputs)
+
+
+def _underflow(value: Array) -> float:
+    """The size of a product that may have been flushed to zero."""
+    info = np.finfo(value.dtype)
+    return float(info.tiny) / float(info.eps)
+
+
+def _by_derivative(
+    equation: Any, operation: Operation, values: list[Any], sizes: list[Any], outputs: list[Any]
+) -> list[Any]:
+    totals = [_own_size(output) for output in outputs]
+    for position, size in enumerate(sizes):
+        if size is None:
+            continue
+
+        def of_one(value: Any, position: int = position) -> list[Any]:
+            return operation(*values[:position], value, *values[position + 1 :])
+
+        # Inside a loop or a linear solve the elements' errors could cancel exactly; with uneven weights they do not.
+        mixes = np.size(size) > 1 and (equation.params or np.shape(size) != np.shape(outputs[0]))
+        weights = np.random.default_rng(0).uniform(1, 2, np.shape(size)) if mixes else 1.0
+        value = jnp.asarray(values[position])
+        _, changes = jax.jvp(of_one, (value,), (jnp.asarray(size * weights, value.dtype),))
+        totals = [None if t is None else t + jnp.abs(change) for t, change in zip(totals, changes, strict=True)]
+    return totals
