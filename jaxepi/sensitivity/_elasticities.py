@@ -38,6 +38,9 @@ class Elasticities(dict[str, Any]):
     def tree_unflatten(cls, static: Any, values: Any) -> "Elasticities":
         return cls(zip(static[0], values, strict=True), static[1])
 
+    def __repr__(self) -> str:
+        return repr({name: float(x) if isinstance(x, np.floating) else x for name, x in self.items()})
+
     def _by_element(self) -> dict[str, np.ndarray]:
         """With a name for each element of an array-shaped parameter."""
         return {
