@@ -1,0 +1,21 @@
+"""How the long-run behaviour of any model changes with its parameters and its starting state."""
+
+from ._basins import Basins, basins
+from ._continuation import continuation
+from ._curves import curves
+from ._cycle import LimitCycle, limit_cycle
+from ._results import Branch, Curve, CurveDiagram, Diagram, Point
+
+__all__ = [
+    "Basins",
+    "Branch",
+    "Curve",
+    "CurveDiagram",
+    "Diagram",
+    "LimitCycle",
+    "Point",
+    "basins",
+    "continuation",
+    "curves",
+    "limit_cycle",
+]
