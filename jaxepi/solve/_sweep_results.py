@@ -6,14 +6,41 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from ..core._messages import JaxepiWarning, index_text
 from ..core._runtime import float_type, is_traced
 from ._memory import check_output_fits
+from ._solution import Solution
 
 _MOST_MESSAGES = 3
+
+
+class _SharedTimes(eqx.Module):
+    """A solution whose times, which have no axis of members, are set aside."""
+
+    rest: Solution
+    ts: tuple[float, ...] = eqx.field(static=True, repr=False)
+
+    @staticmethod
+    def set_aside(tree: Any) -> Any:
+        def convert(node: Any) -> Any:
+            if isinstance(node, Solution) and node.ts.ndim == 1:
+                return _SharedTimes(eqx.tree_at(lambda s: s.ts, node, None), tuple(node.ts.tolist()))
+            return node
+
+        return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Solution) or _is_list_of_numbers(node))
+
+    @staticmethod
+    def put_back(tree: Any) -> Any:
+        def convert(node: Any) -> Any:
+            if isinstance(node, _SharedTimes):
+                return eqx.tree_at(lambda s: s.ts, node.rest, np.array(node.ts), is_leaf=lambda x: x is None)
+            return node
+
+        return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, _SharedTimes))
 
 
 class Results:
@@ -29,7 +56,7 @@ class Results:
         """The arrays in what `fn` returned for `size` members."""
         if is_traced(answer):
             raise TypeError("fn returned a traced value, but sweep cannot be used under jit, vmap or grad.")
-        with_paths, structure = jax.tree.flatten_with_path(answer, is_leaf=_is_list_of_numbers)
+        with_paths, structure = jax.tree.flatten_with_path(_SharedTimes.set_aside(answer), is_leaf=_is_list_of_numbers)
         if not with_paths:
             raise TypeError(f"fn returned {answer!r}. It must return an array, or a dict or tuple of arrays.")
         leaves = [self._checked(leaf, f"fn's result{jax.tree_util.keystr(path)}", size) for path, leaf in with_paths]
@@ -51,8 +78,7 @@ class Results:
         if array.shape[:1] != (size,):
             raise ValueError(
                 f"{what} has shape {array.shape} for {size} members, so it is constant or is not one result for "
-                "each member. Its first axis must be the members': reduce over time with .max(-1), not .max(), and "
-                "return sol['I'] or sol.ys, not a whole solution."
+                "each member. Its first axis must be the members': reduce over time with .max(-1), not .max()."
             )
         return array
 
@@ -79,7 +105,8 @@ class Results:
         return [np.empty((self._count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
 
     def whole(self) -> Any:
-        return jax.tree.unflatten(self._layout[0], [a.reshape(self._shape + a.shape[1:]) for a in self._arrays])
+        leaves = [array.reshape(self._shape + array.shape[1:]) for array in self._arrays]
+        return _SharedTimes.put_back(jax.tree.unflatten(self._layout[0], leaves))
 
     def nan_summary(self) -> str:
         if not self._nan_count:

@@ -79,6 +79,20 @@ def test_piecewise_parameters_are_batched_and_functions_pass_through():
     np.testing.assert_allclose(result, prevalence(params), rtol=1e-4)
 
 
+def test_a_whole_solution_keeps_its_shared_times():
+    betas = np.linspace(0.3, 0.6, 6).reshape(2, 3)
+    sol = je.sweep(lambda p: je.simulate(je.models.sir, p, Y0, TS), {"beta": betas, "gamma": 0.2, "N": 1}, chunk=4)
+    np.testing.assert_array_equal(sol.ts, TS)
+    np.testing.assert_allclose(sol["I"], prevalence({"beta": betas}), rtol=1e-8)
+    assert sol.ok.all() and sol.to_dataframe().shape == (42, 3)
+
+
+def test_a_result_too_large_for_memory_is_refused():
+    axis = np.arange(10**5)
+    with pytest.raises(ValueError, match="GB"):
+        je.sweep(lambda p: p["a"] + p["b"], {"a": axis[:, None, None], "b": axis[:, None], "c": axis})
+
+
 def test_a_jitted_function_is_traced_once():
     traces = []
 
@@ -93,6 +107,7 @@ def test_a_jitted_function_is_traced_once():
     assert len(traces) == 1 and traces[0][0] <= 17
 
 
+@pytest.mark.slow
 def test_failures_in_many_chunks_give_one_warning_with_the_true_count():
     def starved(p):
         return je.simulate(je.models.sir, {"gamma": 0.2, "N": 1.0} | p, Y0, TS, max_steps=2)["I"]
@@ -104,6 +119,8 @@ def test_failures_in_many_chunks_give_one_warning_with_the_true_count():
     assert warning.filename == __file__
     for words in ("11 of 11 members", "3 of 3 chunks", "max_steps"):
         assert words in str(warning.message)
+    with pytest.raises(ValueError, match=r"(?s)12 of 12 runs failed.*max_steps"):
+        je.sensitivity.sobol(starved, {"beta": (0.4, 0.6)}, n=4)
 
 
 def test_silent_nan_is_reported_and_other_libraries_warn_once():
