@@ -88,12 +88,9 @@ def evaluate_initial(
     varying = {name: batches[name] for name in params if name in reads and batches[name]}
     if not varying:
         return initial, reads
-    for name, value in initial.items():
-        if value.shape != states.shapes[name]:
-            raise ValueError(
-                f"y0(p) gives {name!r} the shape {value.shape} for a single member, which needs {states.shapes[name]}. "
-                "Put arrays that differ between members in params, and read them from p."
-            )
+    if any(value.shape != states.shapes[name] for name, value in initial.items()):
+        # The function holds batch axes of its own, so they must meet those of the parameters.
+        return for_member(params), reads
 
     def guarded(own: dict[str, Any]) -> dict[str, Any]:
         # One member's NaN must not reach, through the chain rule, a parameter that all members share.

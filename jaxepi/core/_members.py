@@ -14,7 +14,7 @@ from ._dynamics import Dynamics
 from ._initial import evaluate_initial, flatten_batch, named_states
 from ._messages import index_text, listed, suggestion
 from ._runtime import array_module, is_traced
-from ._schedules import Piecewise, is_schedule, time_function
+from ._schedules import Piecewise, is_schedule, resolve_names, time_function
 from ._values import UNBOUNDED, as_floats, as_mapping, batch_shape, check_bounds, check_order, common_shape
 
 
@@ -74,7 +74,7 @@ def bind(
     Names outside the model go to `extras`; `y0` must read them, or `also_read` list them. A verb that cannot take
     parameters that change in time gives its name as `constant_for`.
     """
-    given = as_mapping(params, "params")
+    given, in_schedules = resolve_names(as_mapping(params, "params"), dynamics.params.shapes)
     _check_missing(dynamics, given, also_read)
     names = [*dynamics.params.names, *(name for name in given if name not in dynamics.params.names)]
     values, own_batches, validity = {}, {}, []
@@ -95,7 +95,7 @@ def bind(
         initial, reads = evaluate_initial(y0, dynamics.states, values, own_batches)
     elif y0 is not None:
         initial = named_states(dynamics.states, y0, y0_name)
-    _check_unread(dynamics, names, {*reads, *also_read})
+    _check_unread(dynamics, names, {*reads, *also_read, *in_schedules})
     for name, value in (initial or {}).items():
         what, own_shape = f"{y0_name}[{name!r}]", dynamics.states.shapes[name]
         all_batches[what] = batch_shape(value, own_shape, what)

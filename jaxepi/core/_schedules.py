@@ -6,10 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._runtime import float_type
+from ._messages import listed
+from ._runtime import array_module, float_type
 from ._traced import Traced, trace
 from ._values import UNBOUNDED, as_floats, check_bounds, check_order
 
@@ -29,16 +31,39 @@ class Piecewise(eqx.Module):
         return jnp.asarray(self.values)[piece]
 
 
-def piecewise(times: Any, values: Any) -> Piecewise:
+class NamedPiecewise(eqx.Module):
+    """A step function some of whose times or values are the names of other parameters."""
+
+    times: tuple[float | str, ...] = eqx.field(static=True)
+    values: tuple[float | str, ...] = eqx.field(static=True)
+
+    @property
+    def names(self) -> list[str]:
+        return [entry for entry in (*self.times, *self.values) if isinstance(entry, str)]
+
+    def resolve(self, params: Mapping[str, Any], own_axes: int) -> Piecewise:
+        def stacked(entries: tuple[float | str, ...], axis: int) -> Any:
+            arrays = [as_floats(params[e], f"params[{e!r}]") if isinstance(e, str) else e for e in entries]
+            xp = array_module(arrays)
+            return xp.stack(xp.broadcast_arrays(*arrays), axis)
+
+        return Piecewise(stacked(self.times, -1), stacked(self.values, -1 - own_axes))
+
+
+def piecewise(times: Any, values: Any) -> Any:
     """A parameter that is `values[0]` before `times[0]`, `values[1]` from then until `times[1]`, and so on.
 
     The solver stops at each jump, however brief the piece. Both arguments can be differentiated and batched: batch
-    axes come first, then the pieces, then the parameter's own shape.
+    axes come first, then the pieces, then the parameter's own shape. To fit a time or a value, write the name of a
+    parameter in its place: `piecewise(["lockdown"], ["before", "after"])`.
 
     >>> lockdown = piecewise([30, 90], [0.5, 0.1, 0.3])
     >>> float(lockdown(45))
     0.1
     """
+    times = [times] if isinstance(times, str) else times
+    if any(isinstance(entry, str) for part in (times, values) if isinstance(part, list | tuple) for entry in part):
+        return _named_piecewise(times, values)
     times, values = as_floats(times, "piecewise times"), as_floats(values, "piecewise values")
     if times.ndim == 0:
         times = times[None]
@@ -50,6 +75,30 @@ def piecewise(times: Any, values: Any) -> Piecewise:
     check_bounds(times, UNBOUNDED, "piecewise times")
     check_order(times, "piecewise times", strict=False)
     return Piecewise(times, values)
+
+
+def _named_piecewise(times: Any, values: Any) -> NamedPiecewise:
+    try:
+        times, values = (
+            tuple(entry if isinstance(entry, str) else float(entry) for entry in np.array(part, object, ndmin=1))
+            for part in (times, values)
+        )
+    except TypeError:
+        raise TypeError("Beside names, piecewise takes only single numbers. Give an array a name of its own.") from None
+    piecewise(np.zeros(len(times)), np.zeros(len(values)))
+    return NamedPiecewise(times, values)
+
+
+def resolve_names(params: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> tuple[dict[str, Any], list[str]]:
+    """`params` with each named time or value filled in, and the names that were read."""
+    resolved, read = dict(params), []
+    for name, value in params.items():
+        if isinstance(value, NamedPiecewise):
+            if missing := [other for other in value.names if other not in params]:
+                raise ValueError(f"params[{name!r}] names {listed(missing)}, which params lacks. Give each a value.")
+            resolved[name] = value.resolve(params, len(shapes.get(name, ())))
+            read += value.names
+    return resolved, read
 
 
 def time_function(function: Callable[[Any], Any], shape: tuple[int, ...], what: str) -> Traced:
@@ -65,7 +114,7 @@ def time_function(function: Callable[[Any], Any], shape: tuple[int, ...], what: 
         return jnp.broadcast_to(result, shape)
 
     try:
-        return trace(value, jax.ShapeDtypeStruct((), float_type()), source=function)[0]
+        return trace(value, jax.ShapeDtypeStruct((), float_type()), source=function, numbers_vary=True)[0]
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             f"{what} is a function that needs the value of t in Python. Write it with jax.numpy, or use "

@@ -58,12 +58,30 @@ class Traced(eqx.Module):
         return any(var is jaxpr.invars[position] for var in used)
 
 
-def trace(function: Callable[..., Any], *args: Any, source: object) -> tuple[Traced, Any]:
-    """Trace `function`, which wraps the user's `source`. Returns it with the shapes of its output."""
+def trace(function: Callable[..., Any], *args: Any, source: object, numbers_vary: bool = False) -> tuple[Traced, Any]:
+    """Trace `function`, which wraps the user's `source`. Returns it with the shapes of its output.
+
+    If its `numbers_vary` from call to call, they become leaves too, so that new ones do not compile again.
+    """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    program = _Program(closed.jaxpr, jax.tree.structure(shapes), getattr(source, "__code__", type(source)))
-    constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+    jaxpr, numbers = _without_literals(closed.jaxpr) if numbers_vary else (closed.jaxpr, [])
+    program = _Program(jaxpr, jax.tree.structure(shapes), getattr(source, "__code__", type(source)))
+    constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in (*closed.consts, *numbers)]
     return Traced(constants, program), shapes
+
+
+def _without_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
+    numbers = {}
+
+    def variable(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return atom
+        numbers[var := core.Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        return var
+
+    equations = [equation.replace(invars=list(map(variable, equation.invars))) for equation in jaxpr.eqns]
+    outputs = list(map(variable, jaxpr.outvars))
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *numbers], eqns=equations, outvars=outputs), [*numbers.values()]
 
 
 def _fixed_values(jaxpr: Any) -> Iterator[object]:

@@ -72,9 +72,7 @@ def _solve_share(plan: Plan, blocks: int, leaves: list[Any]) -> Result:
         result = solve(0)
     else:
         result = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), lax.map(solve, jnp.arange(blocks)))
-    if plan.rescue:
-        return _rescued(plan, leaves, result)
-    return result._replace(status=jnp.where(result.status == STIFF, Status.MAX_STEPS.value, result.status))
+    return _rescued(plan, leaves, result) if plan.rescue else result
 
 
 def _rescued(plan: Plan, leaves: list[Any], result: Result) -> Result:

@@ -1,5 +1,6 @@
 """The loop that integrates one block of members, each lane with its own step size."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from . import _accuracy as accuracy
-from ._methods import Rodas4, UnrolledTsit5
+from ._fusion import can_fuse, fused
+from ._methods import Rodas4, Tsit5
 from ._problem import Plan, Result, component_count, member_count
 from ._status import STIFF, Status
 from ._step import AT_START, FREE, Attempt, Choice, Instant, Point, Stepper, take_rows, value_of, with_value
@@ -43,18 +45,36 @@ class _Lanes(NamedTuple):
 
 def solve_block(plan: Plan, leaves: Sequence[Any], *, implicit: bool) -> Result:
     """Solve all members in one loop. `ys` has spare times at its end, and is meaningless for failed members."""
-    return _Loop(plan, leaves, implicit).run()
+    lanes, jet_shape = member_count(leaves), plan.jet_shape(leaves)
+    leaves = [jnp.moveaxis(leaf, 0, -1) for leaf in leaves]
+    system = System(plan, plan.problem(leaves), lanes)
+    components = component_count(plan, plan.problem(leaves).dynamics)
+    width = lanes * math.prod(jet_shape) * (components + 1 if implicit else 1)
+    is_fused = can_fuse(system.switches.between, width, max(components, _WINDOW, system.switches.count))
+
+    def run(leaves: list[Array]) -> Result:
+        return _Loop(plan, system, leaves, jet_shape, implicit=implicit, is_fused=is_fused).run()
+
+    return fused(run, leaves) if is_fused else run(leaves)
 
 
 class _Loop:
-    def __init__(self, plan: Plan, leaves: Sequence[Any], implicit: bool) -> None:
-        self.plan, self.implicit, self.jet_shape = plan, implicit, plan.jet_shape(leaves)
-        self.leaves = [jnp.moveaxis(leaf, 0, -1) for leaf in leaves]
-        self.problem = problem = plan.problem(self.leaves)
-        self.system = system = System(plan, problem, member_count(leaves))
+    def __init__(
+        self,
+        plan: Plan,
+        system: System,
+        leaves: list[Array],
+        jet_shape: tuple[int, ...],
+        *,
+        implicit: bool,
+        is_fused: bool,
+    ) -> None:
+        self.plan, self.system, self.leaves, self.jet_shape = plan, system, leaves, jet_shape
+        self.implicit, self.is_fused = implicit, is_fused
+        self.problem = problem = plan.problem(leaves)
         self.outputs = len(problem.ts)
         self.window = 1 if implicit or system.switches.reads_time else min(_WINDOW, self.outputs)
-        solver = Rodas4() if implicit else UnrolledTsit5()
+        solver = Rodas4() if implicit else Tsit5()
         self.stepper = Stepper(plan, system, solver, self.window)
         self.exponent = -1 / solver.order(None)
         self.epsilon = float(jnp.finfo(problem.ts.dtype).eps)
@@ -209,9 +229,29 @@ class _Loop:
         slack = take_rows(jnp.where(self.non_negative, slack, 0), self.plan.rows)[None]
         values = value_of(attempt.outputs, own_axes=3)
         outputs = with_value(attempt.outputs, jnp.where((values < 0) & (values > -slack), 0, values))
-        # Without the barrier, XLA would evaluate the polynomials lane by lane inside the transpose.
-        outputs = lax.optimization_barrier(outputs).reshape(-1, *values.shape)
-        windows = outputs.transpose(3, 1, 0, 2).reshape(self.system.lanes, self.window, -1)
-        return jax.vmap(
-            lambda rows, window, at: lax.dynamic_update_slice_in_dim(rows, window, at, 0, allow_negative_indices=False)
-        )(lanes.buffer, windows, lanes.index)
+        windows = outputs.reshape(-1, *values.shape)
+        if not self.is_fused:
+            return _write_together(lanes.buffer, windows, lanes.index)
+        return lax.platform_dependent(lanes.buffer, windows, lanes.index, cpu=_write_in_turn, default=_write_together)
+
+
+def _by_lane(windows: Float[Array, "jet window row lane"]) -> Float[Array, "lane window jet_row"]:
+    return windows.transpose(3, 1, 0, 2).reshape(windows.shape[3], windows.shape[1], -1)
+
+
+def _write_together(buffer: Array, windows: Array, index: Array) -> Array:
+    write = functools.partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+    return jax.vmap(write)(buffer, _by_lane(windows), index)
+
+
+def _write_in_turn(buffer: Array, windows: Array, index: Array) -> Array:
+    """The same without a scatter, which a fused loop cannot hold."""
+
+    def write(lane: Array, buffer: Array) -> Array:
+        window, at = (
+            lax.dynamic_slice_in_dim(x, lane, 1, x.ndim - 1, allow_negative_indices=False) for x in (windows, index)
+        )
+        corner = (lane.astype(at.dtype), at[0], np.int32(0))
+        return lax.dynamic_update_slice(buffer, _by_lane(window), corner, allow_negative_indices=False)
+
+    return lax.fori_loop(0, len(buffer), write, buffer)

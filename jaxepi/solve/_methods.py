@@ -20,6 +20,10 @@ def _combine(weights: Iterable[Any], slopes: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+def _square(rows: Sequence[Any]) -> np.ndarray:
+    return np.array([np.pad(row, (0, len(rows) - len(row))) for row in rows])
+
+
 def _like(value: Any, y: Array) -> Array:
     """One number for each lane, with as many axes as `y`."""
     return jax.lax.broadcast_to_rank(value, y.ndim)
@@ -70,7 +74,7 @@ _TSIT5_DENSE = (
 )
 
 
-class UnrolledTsit5(_LaneSolver):
+class Tsit5(_LaneSolver):
     """Diffrax's `Tsit5` (Tsitouras 2011): explicit, of order 5."""
 
     def order(self, terms: Any) -> int:
@@ -79,10 +83,16 @@ class UnrolledTsit5(_LaneSolver):
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Array, made_jump: Any) -> Any:
         tableau, duration = diffrax.Tsit5.tableau, t1 - t0
         h = _like(duration, y0)
-        slopes = [solver_state if made_jump is False else self.func(terms, t0, y0, args)]
-        for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
-            y1 = y0 + h * _combine(weights, slopes)
-            slopes.append(self.func(terms, t0 + float(fraction) * duration, y1, args))
+        first = solver_state if made_jump is False else self.func(terms, t0, y0, args)
+
+        def stage(carry: tuple[Array, Array], row: Sequence[Array]) -> tuple[tuple[Array, Array], None]:
+            (slopes, _), (weights, fraction, index) = carry, row
+            y = y0 + h * functools.reduce(operator.add, map(operator.mul, weights, slopes))
+            slope = self.func(terms, t0 + fraction * duration, y, args)
+            return (jax.lax.dynamic_update_index_in_dim(slopes, slope, index, 0, allow_negative_indices=False), y), None
+
+        rows = (_square(tableau.a_lower), tableau.c, np.arange(1, 7))
+        (slopes, y1), _ = jax.lax.scan(stage, (jnp.concatenate([first[None], jnp.zeros((6, *y0.shape))]), y0), rows)
         higher = [_combine(weights, slopes) for weights in zip(*_TSIT5_DENSE, strict=True)]
         dense = {"y0": y0, "coefficients": [slopes[0], *higher]}
         return y1, h * _combine(tableau.b_error, slopes), dense, slopes[-1], diffrax.RESULTS.successful
@@ -118,8 +128,7 @@ def _rodas_table() -> tuple[np.ndarray, ...]:
     """The stages as arrays, for a loop: unrolled, this seldom-used method would double every compilation."""
     stages = [(0, _GAMMA, (), ()), *_RODAS_STAGES]
     times, drifts, in_state, in_right = zip(*stages, strict=True)
-    square = [np.array([(*row, *[0] * (len(stages) - len(row))) for row in rows]) for rows in (in_state, in_right)]
-    return np.array(times), np.array(drifts), *square, np.eye(len(stages), dtype=bool)
+    return np.array(times), np.array(drifts), _square(in_state), _square(in_right), np.eye(len(stages), dtype=bool)
 
 
 class Rodas4(_LaneSolver):

@@ -19,7 +19,7 @@ from ..core._values import UNBOUNDED, as_floats, check_bounds, check_order, comm
 from ._diffeqsolve import solve_with_diffrax
 from ._eager import solve_eagerly
 from ._memory import check_output_fits
-from ._problem import Problem, Result, member_count, plan_for
+from ._problem import Plan, Problem, Result, member_count, plan_for
 from ._report import warn_of_trouble
 from ._solution import Solution
 from ._transforms import solve
@@ -80,10 +80,8 @@ def simulate(
         result = Result(np.empty((0, ts.shape[-1], len(plan.rows)), ts.dtype), np.empty(0, np.int32), np.empty((0, 1)))
     elif solver is not None or adjoint is not None:
         result = solve_with_diffrax(plan, leaves, solver, adjoint, max_steps)
-    elif eager and jax.default_backend() == "cpu":
-        result = solve_eagerly(plan, leaves)
     else:
-        result = solve(plan, leaves)
+        result = run(plan, leaves, eager=eager)
     if members.count > member_count(leaves):
         result = jax.tree.map(lambda x: jnp.broadcast_to(x, (members.count, *x.shape[1:])), result)
     if not is_traced(result.status):
@@ -91,6 +89,10 @@ def simulate(
         warn_of_trouble(np.asarray(result.status), left_bounds, dynamics.states, members.shape)
     arrays = (ts.copy(), members.unflatten(result.ys), members.unflatten(result.status))
     return Solution(*(jax.device_put(arrays) if eager else map(jnp.asarray, arrays)), tuple(shapes.items()))
+
+
+def run(plan: Plan, leaves: list[Any], *, eager: bool) -> Result:
+    return solve_eagerly(plan, leaves) if eager and jax.default_backend() == "cpu" else solve(plan, leaves)
 
 
 def problem_for(

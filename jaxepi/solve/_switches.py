@@ -45,10 +45,10 @@ class Switches:
         sides = [var for switch in self._switches for var in switch.invars]
         outcomes = [switch.outvars[0] for switch in self._switches]
         self._sides = jaxpr.replace(invars=[time, *rest[len(states) :]], outvars=sides, eqns=steady)
-        self._between = jaxpr.replace(invars=[*jaxpr.invars, *outcomes], eqns=others)
+        self.between = jaxpr.replace(invars=[*jaxpr.invars, *outcomes], eqns=others)
         self._shapes = [outcome.aval.shape for outcome in outcomes]
         self.count = sum(map(math.prod, self._shapes))
-        self.reads_time = _is_needed(time, self._between)
+        self.reads_time = _is_needed(time, self.between)
 
     def times(self, constants: Any) -> tuple[Float[Array, " switch"], Bool[Array, " switch"]]:
         """When each margin is zero, and whether it is rising."""
@@ -69,7 +69,7 @@ class Switches:
             signs = positive[start : start + math.prod(shape)].reshape(shape)
             outcomes.append(signs if _TRUE_WHEN_POSITIVE[switch.primitive.name] else ~signs)
             start += signs.size
-        leaves = jax.core.eval_jaxpr(self._between, self._consts, *jax.tree.leaves((t, y, constants)), *outcomes)
+        leaves = jax.core.eval_jaxpr(self.between, self._consts, *jax.tree.leaves((t, y, constants)), *outcomes)
         return jax.tree.unflatten(self._output, leaves)
 
 

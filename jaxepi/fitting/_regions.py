@@ -1,0 +1,65 @@
+"""The regions that the data cover, and lining up other values with them."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core._messages import index_text, listed
+from ..core._runtime import array_module
+from ..core._values import as_mapping, common_shape
+from ._clock import is_pandas
+from ._observed import Observed
+
+
+@dataclasses.dataclass(frozen=True)
+class Regions:
+    """`labels` are a DataFrame's columns, if the data came as one."""
+
+    shape: tuple[int, ...]
+    labels: Any
+
+    @classmethod
+    def of(cls, series: Sequence[Observed]) -> "Regions":
+        shape = common_shape({f"observed[{i}]": one._values.shape[:-1] for i, one in enumerate(series)})
+        labels = next((one._regions for one in series if one._regions is not None), None)
+        return cls(shape, labels if labels is not None and shape == (len(labels),) else None)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def name(self, flat_index: Any) -> str:
+        if self.labels is None:
+            return index_text(np.unravel_index(flat_index, self.shape))
+        return str(self.labels[flat_index])
+
+    def values_of(self, observed: Observed) -> Any:
+        """Shape (*regions, time)."""
+        values = observed._values
+        if observed._regions is not None and self.labels is not None:
+            values = values[self._positions(observed._regions, "One of the DataFrames")]
+        return array_module(values).broadcast_to(values, self.shape + values.shape[-1:])
+
+    def aligned(self, named: Any, what: str) -> dict[str, Any]:
+        """A mapping in which each Series or dict keyed by region is put in the order of the data's columns."""
+        result = as_mapping(named, what)
+        for name, value in result.items():
+            if self.labels is not None and (is_pandas(value, "Series") or isinstance(value, Mapping)):
+                keys = list(value.keys())
+                is_unlabelled = keys == list(range(len(keys))) and not set(self.labels) <= set(keys)
+                positions = keys if is_unlabelled else self._positions(keys, f"{what}[{name!r}]")
+                result[name] = np.array([value[key] for key in keys])[positions]
+        return result
+
+    def _positions(self, keys: Sequence[Any], what: str) -> list[int]:
+        if list(keys) == list(self.labels):
+            return list(range(len(keys)))
+        position = {key: i for i, key in enumerate(keys)}
+        if missing := [label for label in self.labels if label not in position]:
+            raise ValueError(f"{what} lacks the regions {listed(missing[:5])}. Label it as the data's columns are.")
+        if len(position) < len(keys):
+            raise ValueError(f"{what} has a region more than once. Give each region one entry.")
+        return [position[label] for label in self.labels]
