@@ -113,7 +113,7 @@ class _Loop:
             steps=zeros,
             status=zeros,
             left_bounds=jnp.full((self.system.states.size, count), jnp.inf),
-            buffer=lax.empty(
+            buffer=jnp.zeros(
                 (count, self.outputs + self.window, math.prod(self.jet_shape) * len(self.plan.rows)), z.dtype
             ),
         )
