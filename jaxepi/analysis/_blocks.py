@@ -12,11 +12,14 @@ from ..core._dynamics import Dynamics
 from ..core._members import Members, bind, shared
 from ..core._messages import listed
 from ..core._runtime import array_module, core_count, float_type, is_eager
+from ._compiling import eager_jit
 from ._structure import Structure, structure_of
 from ._system import System
 
 # Matrix entries in a block: a CPU's cache should hold them, and an accelerator needs enough to be kept busy.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**15, 2**24
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**12, 2**24
+_BLOCKS_FOR_A_CALL = 64
+Blockwise = Callable[[Any, int], Any]
 
 
 def bind_systems(
@@ -70,21 +73,26 @@ def _population(
     return None
 
 
-def in_blocks(function: Callable[[Any, int], Any], tree: Any, members: Members, entries: int) -> Any:
-    """`function(block, lanes)` over all members, with the batch axes restored. Each needs `entries` numbers of room.
+def in_blocks(function: Blockwise, tree: Any, members: Members, dynamics: Dynamics, *, repeats: int = 1) -> Any:
+    """`function(block, lanes)` over all members, with the batch axes restored. Each holds `repeats` Jacobians.
 
     An eager call pads to a few fixed sizes, so that other batch sizes need no compilation, and uses every core.
     """
     on_cpu, count = jax.default_backend() == "cpu", members.count
-    room = (_CPU_ENTRIES if on_cpu else _ACCELERATOR_ENTRIES) // entries
-    most = 1 << max(room, 4).bit_length() - 1
+    room = (_CPU_ENTRIES if on_cpu else _ACCELERATOR_ENTRIES) // (repeats * dynamics.states.size**2)
+    most = 1 << max(room, 16).bit_length() - 1
     if count == 0:
         one = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[1:]), leaf.dtype), tree)
         shapes = jax.eval_shape(lambda block: function(block, 1), one)
         return jax.tree.map(lambda leaf: jnp.zeros(members.shape + leaf.shape[1:], leaf.dtype), shapes)
     if not is_eager(tree):
-        return jax.tree.map(members.unflatten, _traced_blocks(function, tree, count, most))
-    lanes = min(most, next((size for size in (1, 16, 256, 4096, 65536) if size >= count), most))
+        return jax.tree.map(members.unflatten, _traced(function, tree, count, most))
+    sizes = [size for size in (1, 4096, 65536) if size < most] + [most]
+    lanes = next((size for size in sizes if size >= count), most)
+    if on_cpu and count >= 4 * _BLOCKS_FOR_A_CALL * most:
+        lanes *= _BLOCKS_FOR_A_CALL
+
+    compiled = _eager_one if lanes == 1 else _eager_many
 
     def run(first: int) -> Any:
         rows = (
@@ -93,7 +101,8 @@ def in_blocks(function: Callable[[Any, int], Any], tree: Any, members: Members, 
             else np.arange(first, first + lanes).clip(0, count - 1)
         )
         block = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[rows], tree)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], function(block, lanes))
+        result = compiled(function, block, lanes, most)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], result)
 
     tree = jax.tree.map(np.asarray, tree)
     parts = [run(0)]
@@ -103,7 +112,7 @@ def in_blocks(function: Callable[[Any, int], Any], tree: Any, members: Members, 
     return jax.tree.map(lambda *leaves: jax.device_put(members.unflatten(np.concatenate(leaves))), *parts)
 
 
-def _traced_blocks(function: Callable[[Any, int], Any], tree: Any, count: int, most: int) -> Any:
+def _mapped(function: Blockwise, tree: Any, count: int, most: int) -> Any:
     if count <= most:
         return function(tree, count)
     blocks = -(-count // most)
@@ -120,3 +129,8 @@ def _traced_blocks(function: Callable[[Any, int], Any], tree: Any, count: int, m
     own = {i: stacked(leaf) for i, leaf in enumerate(leaves) if len(leaf) > 1}
     results = jax.lax.map(jax.checkpoint(run), own)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+_traced = jax.jit(_mapped, static_argnums=(0, 2, 3))
+_eager_one = eager_jit(_mapped, static_argnums=(0, 2, 3))
+_eager_many = eager_jit(_mapped, optimise=True, static_argnums=(0, 2, 3))

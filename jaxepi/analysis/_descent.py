@@ -5,7 +5,7 @@ population until no inflow is needed. The first such level is the highest equili
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from ._failures import Failure, first_failure
-from ._linear import folded, matmul, solve
+from ._linear import folded, matmul, placed, solve, taken
 from ._rest import Rest
 from ._system import System, linearised
 
 _MOST_STEPS = 250
+_STEPS_BEFORE_FREEING = 60
 _WIDEST = float(np.log(4))
 _LOWEST_SHARE = 1e-30
 
@@ -42,7 +43,7 @@ def find_endemic(block: System, rest: Rest, lanes: int) -> tuple[Array, Array]:
         y, status = _descend(block, resting, structure.infected)
         return y.T, status[0]
     states, statuses = lax.map(lambda present: _descend(block, resting, present), structure.strains)
-    infection = jnp.where(statuses == 0, states[:, structure.infected].sum(axis=1, keepdims=True), -1)
+    infection = jnp.where(statuses == 0, _sum(states * structure.infected[None, :, None], 1), -1)
     # A search that failed might have been the one with most infection.
     best = jnp.where(statuses == Failure.NOT_CONVERGED, jnp.inf, infection).argmax(axis=0, keepdims=True)
     return jnp.take_along_axis(states, best, axis=0)[0].T, jnp.take_along_axis(statuses, best, axis=0)[0, 0]
@@ -53,25 +54,30 @@ def _descend(block: System, resting: Array, present: Array | np.ndarray) -> tupl
     free = np.flatnonzero(~structure.counters)
     infected, signed = structure.infected[free, None], structure.signed[free, None]
     absent, entry = infected & ~present[free, None], (structure.entry & present)[free, None]
+    has_rivals = len(structure.strains) > 1
     eps = float(jnp.finfo(resting.dtype).eps)
 
-    population = _sum(abs(resting[free]))
+    rest = taken(resting, free)
+    population = _sum(abs(rest))
     population = jnp.where(population > 0, population, 1)
-    hosts = matmul(structure.origins[np.ix_(free, free)].T.astype(resting.dtype), resting[free])
-    first = jnp.where(absent, 0, jnp.where(infected, hosts + 1e-3 * population, resting[free]))
+    hosts = matmul(structure.origins[np.ix_(free, free)].T.astype(resting.dtype), rest)
+    first = jnp.where(absent, 0, jnp.where(infected, hosts + 1e-3 * population, rest))
     first = jnp.where(infected, first * population / _sum(first * entry), first)
     source = first * entry / population
     jitter = np.random.default_rng(0).uniform(-1, 1, (len(free), 1))
 
-    def whole(y: Array) -> Array:
-        return y if len(free) == len(resting) else resting.at[free].set(y)
+    is_spent = ~infected & ~np.diag(structure.origins)[free, None]
 
-    def step(search: _Search) -> _Search:
+    def step(count: Any, search: _Search) -> _Search:
         y = search.y
-        residual, matrix = linearised(block, whole(y), free)
+        residual, matrix = linearised(block, placed(resting, free, y), free)
         level = _sum(y * entry)
         is_invaded = _max(abs(residual) * absent) > 0
-        if len(structure.strains) > 1:
+        # With rival strains the path may turn back on itself. Then solve their rates per head for coexistence.
+        is_free = count >= _STEPS_BEFORE_FREEING if has_rivals else False
+        if has_rivals:
+            per_head = jnp.where(is_free & infected & (y > 0), residual / y, 0)
+            matrix = matrix - np.eye(len(free))[..., None] * per_head[:, None]
             residual = jnp.where(absent, 0, residual)
             matrix = jnp.where(absent[:, None] | absent[None], np.eye(len(free))[..., None], matrix)
         sizes = abs(y) + eps**0.4 * level
@@ -81,7 +87,7 @@ def _descend(block: System, resting: Array, present: Array | np.ndarray) -> tupl
         # Three right-hand sides: the correction at this level, the slope in the level, and the effect of rounding.
         zero, one = jnp.zeros_like(y), jnp.ones((1, 1, lanes))
         top = jnp.concatenate([matrix, source[:, None]], axis=1) * weights[:, None]
-        border = jnp.concatenate([(entry / level)[None], 0 * one], axis=1)
+        border = jnp.concatenate([jnp.where(is_free, 0, entry / level)[None], is_free * one], axis=1)
         right = jnp.stack([-residual * weights, zero, zero + eps * jitter], axis=1)
         right = jnp.concatenate([right, one * np.array([0.0, 1, 0])[None, :, None]])
         solution = solve(jnp.concatenate([top, border]), right)
@@ -91,15 +97,16 @@ def _descend(block: System, resting: Array, present: Array | np.ndarray) -> tupl
         flux = _sum(abs(matrix) * abs(y)[None], 1)[:, 0]
         flux = _sum(flux * entry)
         error, vagueness = _max(abs(correction) / sizes), _max(abs(noise) / sizes)
-        level_vagueness = eps * flux / abs(inflow_slope)
+        level_vagueness = jnp.where(is_free, 0, eps * flux / abs(inflow_slope))
         newton = -inflow / inflow_slope
         is_level = abs(inflow) <= eps**0.55 * abs(inflow_slope) + 8 * eps * flux
         converged = is_level & (error <= eps**0.5 + 8 * vagueness)
 
         # The inflow's sign says which way the root lies, once the correction is too small to change it.
         is_trusted = (error < 0.3) & (error**2 * flux <= 0.1 * abs(inflow) + eps * flux)
-        is_too_low = _max(jnp.where(infected, -(y + correction) / sizes, 0)) > 0.1
-        rises = (inflow < 0) | is_too_low
+        is_negative = infected & (y + correction < -0.1 * sizes)
+        is_too_low = is_negative.any(axis=0, keepdims=True) & (inflow < 0)
+        rises = inflow < 0
         reach = abs(search.reach)
         reach = jnp.where(rises != (search.reach > 0), reach / 2, jnp.minimum(1.3 * reach, _WIDEST))
         lowest = jnp.exp(-reach)
@@ -116,13 +123,28 @@ def _descend(block: System, resting: Array, present: Array | np.ndarray) -> tupl
             move, -_max(jnp.where(overdrawn, jnp.minimum((0.9 * y + correction) / slope, 0.9), -jnp.inf))
         )
 
-        new = y + correction + slope * move
+        new = y + correction + slope * jnp.where(is_free, 0, move)
         new = jnp.where((new < 0) & ~signed, jnp.minimum(y / 10, -new), new)
         new = jnp.where(converged & (abs(new) < eps**0.75 * level) & (abs(new) < abs(y) / 2), 0, new)
+        if has_rivals:
+            # Newton's method takes a rare strain that could invade to a negative root. Let it take over instead.
+            invades = is_negative & (inflow > 0) & (residual > 0) & (y < level / 2)
+            taken_over = jnp.where(invades, 10 * level * source, y)
+            taken_over = jnp.where(infected, taken_over * level / _sum(taken_over * entry), y)
+            new = jnp.where((invades & entry).any(axis=0, keepdims=True), taken_over, new)
+            is_freed = count == _STEPS_BEFORE_FREEING - 1
+            new = jnp.where(is_freed & infected & ~converged, jnp.maximum(new, 0.01 * level * first / population), new)
+        if is_spent.any():
+            # Skip the levels at which the recovered alone would outnumber the whole population.
+            share = population / _sum((y + correction) * is_spent)
+            skipped = jnp.where(infected | is_spent, share * jnp.maximum(y + correction, y / 10), y)
+            new = jnp.where((count == 0) & (share > 0) & (share < 1) & ~converged, skipped, new)
+        is_gone = is_free & (entry & (y < eps**0.75 * level)).any(axis=0, keepdims=True)
+        is_gone |= level < _LOWEST_SHARE * population
         is_singular = ~(jnp.maximum(vagueness, level_vagueness) < eps**0.15)
         status = first_failure(
             (~jnp.isfinite(error + inflow) | (converged & is_singular), Failure.SINGULAR),
-            ((converged & is_invaded) | (level < _LOWEST_SHARE * population), Failure.NO_ENDEMIC_STATE),
+            ((converged & is_invaded) | is_gone, Failure.NO_ENDEMIC_STATE),
             (~converged, Failure.NOT_CONVERGED),
         )
         latest = _Search(new, jnp.where(moves, jnp.where(rises, reach, -reach), search.reach), status)
@@ -131,7 +153,7 @@ def _descend(block: System, resting: Array, present: Array | np.ndarray) -> tupl
     status = first_failure((~block.valid[None], Failure.BAD_INPUT), (population > 0, Failure.NOT_CONVERGED))
     _, search = lax.while_loop(
         lambda carry: (carry[0] < _MOST_STEPS) & (carry[1].status == Failure.NOT_CONVERGED).any(),
-        lambda carry: (carry[0] + 1, step(carry[1])),
+        lambda carry: (carry[0] + 1, step(*carry)),
         (0, _Search(first, jnp.full_like(population, -_WIDEST), status)),
     )
-    return whole(search.y), search.status
+    return placed(resting, free, search.y), search.status

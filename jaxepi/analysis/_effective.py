@@ -1,6 +1,7 @@
 """The reproduction number along a solution."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -51,21 +52,21 @@ def rt(model: Model, params: Any, sol: Any) -> Array:
     rows = {name: value.reshape(-1, *shapes[name]) for name, value in states.items()}
     ys = flat_states(dynamics, rows).reshape(-1, len(ts), dynamics.states.size)
     tree = (shared(dynamics), members.params, ts[None], ys, members.valid)
-    function = functools.partial(_rt_block, structure_of(dynamics))
-    values, status = in_blocks(function, tree, members, len(ts) * dynamics.states.size)
+    function = _for_blocks(structure_of(dynamics))
+    values, status = in_blocks(function, tree, members, dynamics, repeats=len(ts))
     report("Rt", status, axes="values")
     return values
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _rt_block(structure: Structure, block: Any, lanes: int) -> tuple[Array, Array]:
+@functools.cache
+def _for_blocks(structure: Structure) -> Callable[[Any, int], tuple[Array, Array]]:
     def member(dynamics: Dynamics, params: Any, ts: Array, ys: Array, valid: Array) -> tuple[Array, Array]:
         at = functools.partial(isolated, functools.partial(_rt_at, structure), dynamics, params, valid)
         values, status = jax.vmap(at)(ts, ys)
         # simulate has already warned of the members that it failed to solve.
         return values, jnp.where(jnp.isfinite(ys).all(axis=1), status, 0)
 
-    return map_members(lambda own: member(*own), block)
+    return lambda block, _: map_members(lambda own: member(*own), block)
 
 
 def _rt_at(

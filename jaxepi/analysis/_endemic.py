@@ -38,17 +38,13 @@ def endemic_states(model: Model, params: Any, y0: Any) -> tuple[Equilibrium, Any
     dynamics = dynamics_of(model)
     members, systems = bind_systems(dynamics, params, y0, "endemic_equilibrium")
     check_infected(systems.structure, "endemic_equilibrium")
-    (state, jacobian), status = in_blocks(_solve, systems, members, dynamics.states.size**2)
+    (state, jacobian), status = in_blocks(_solve, systems, members, dynamics)
     ok = array_module(status).asarray(status) == 0
     return Equilibrium(state, jacobian, ok, np.zeros(members.shape, bool), dynamics.states, systems.structure), status
 
 
 def _solve(block: System, lanes: int) -> tuple[tuple[Array, Array], Array]:
-    return _finish(block, *find_endemic(block, find_rest(block, lanes), lanes))
-
-
-@jax.jit
-def _finish(block: System, roots: Array, status: Array) -> tuple[tuple[Array, Array], Array]:
+    roots, status = find_endemic(block, find_rest(block, lanes), lanes)
     return map_members(lambda member: isolated(_checked, *member), (block, roots, status))
 
 

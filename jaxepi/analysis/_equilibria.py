@@ -11,10 +11,11 @@ from ..core._messages import warn
 from ..core._model import Model, dynamics_of
 from ..core._runtime import float_type, is_eager
 from ._blocks import bind_systems
+from ._compiling import eager_jit
 from ._equilibrium import Equilibrium
 from ._jacobian import one_sided_jacobian
 from ._newton import Equations, newton, rounding, scaled, settle, solved
-from ._rest import find_rest
+from ._rest import Rest, find_rest
 from ._structure import Structure
 from ._system import System
 
@@ -55,7 +56,7 @@ def equilibria(model: Model, params: Any, y0: Any = None) -> list[Equilibrium]:
 
 def search(block: System) -> tuple[list[Equilibrium], bool]:
     """The equilibria of a block of one member, and whether a continuum of them was met."""
-    rest = jax.tree.map(lambda leaf: np.asarray(leaf)[0], find_rest(block, 1))
+    rest = jax.tree.map(lambda leaf: np.asarray(leaf)[0], _rest(block))
     system = jax.tree.map(lambda leaf: leaf[0], block)
     structure, equations = system.structure, equations_of(system)
     base = np.asarray(rest.state if rest.found else system.y0, float)
@@ -72,11 +73,13 @@ def search(block: System) -> tuple[list[Equilibrium], bool]:
     infection = roots[:, structure.infected].sum(axis=1)
     is_vague = uncertainty > _MOST_UNCERTAINTY
     # Vague roots with next to no infection are the disease-free state again, at R0 = 1.
-    has_continuum = (is_vague & (infection > 1e-4 * abs(roots).sum(axis=1))).any() and not on_a_continuum
+    is_trace = infection <= 1e-4 * abs(roots).sum(axis=1)
+    at_threshold = (is_vague & is_trace & (infection > 0)).any()
+    has_continuum = (is_vague & ~is_trace).any()
 
     distinct: list[tuple[np.ndarray, float, bool]] = []
     if rest.found and (rest.is_isolated or system.is_anchored) and len(_assessed(system, equations, base[None])[0]):
-        distinct.append((base, 0.0, on_a_continuum))
+        distinct.append((base, 0.0, on_a_continuum or bool(at_threshold)))
     for i in sorted(np.flatnonzero(~is_vague), key=lambda i: uncertainty[i]):
         reach = (rounding() ** 0.6 + uncertainty[i]) * abs(roots[i])
         if not any((abs(roots[i] - other) <= reach + spread * abs(other)).all() for other, spread, _ in distinct):
@@ -111,12 +114,17 @@ def _fields(system: System, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(values, dtype=float)[:count], np.concatenate(matrices, dtype=float)[:count]
 
 
-@jax.jit
+@eager_jit
+def _rest(block: System) -> Rest:
+    return find_rest(block, 1)
+
+
+@eager_jit
 def _linearised(system: System, states: Array) -> tuple[Array, Array]:
     return jax.vmap(system.field)(states), jax.vmap(jax.jacfwd(system.field))(states)
 
 
-@jax.jit
+@eager_jit
 def _jacobian(system: System, y: Array) -> Array:
     matrix, exists = one_sided_jacobian(system.field, y)
     return jnp.where(exists, matrix, jnp.nan)

@@ -85,9 +85,8 @@ class Equilibrium:
         if np.ndim(self.ok):
             return f"Equilibrium(batch {self.ok.shape}, {np.sum(self.ok)} of {self.ok.size} ok)"
         text = functools.partial(np.array2string, threshold=6, edgeitems=2, formatter={"all": "{:.6g}".format})
-        values = ", ".join(
-            f"{name}={text(value)}" for name, value in self._states.split(np.asarray(self.state)).items()
-        )
+        states: dict[str, Any] = self._states.split(jax.device_get(self.state))
+        values = ", ".join(f"{name}={text(value)}" for name, value in states.items())
         return f"Equilibrium({values}; {'disease-free, ' if self.disease_free else ''}{self.kind})"
 
 

@@ -1,6 +1,5 @@
 """The Jacobian, one-sided at empty states, and NaN where there is none."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -39,12 +38,11 @@ def jacobian(model: Model, params: Any, y: Any, *, t: Any = None) -> Array:
     members = bind(dynamics, params, batches=batches, constant_for="jacobian without t=" if t is None else None)
     states = {name: members.flatten(states[name], len(shape)) for name, shape in dynamics.states.shapes.items()}
     tree = (shared(dynamics), members.params, members.flatten(time), flat_states(dynamics, states), members.valid)
-    matrix, status = in_blocks(_jacobians, tree, members, dynamics.states.size**2)
+    matrix, status = in_blocks(_jacobians, tree, members, dynamics)
     report("The Jacobian", status)
     return matrix
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def _jacobians(block: Any, lanes: int) -> tuple[Array, Array]:
     def one(dynamics: Any, params: Any, t: Array, y: Array, valid: Array) -> tuple[Array, Array]:
         matrix, exists = one_sided_jacobian(lambda y: dynamics.derivative(t, y, values_at(params, t)), y)

@@ -6,11 +6,33 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _SHORT = 8
 
-matmul = functools.partial(jnp.matmul, precision="highest")
+
+def matmul(left: Any, right: Any) -> Array:
+    """A matrix times a matrix or a vector, in full precision. A short sum is written out, which XLA can fuse."""
+    if np.ndim(left) != 2 or not 0 < len(right) <= _SHORT:
+        return jnp.matmul(left, right, precision="highest")
+    left = jnp.asarray(left, right.dtype).reshape(left.shape + (1,) * (right.ndim - 1))
+    return folded(jnp.add, left * right[None], 1)[:, 0]
+
+
+def placed(whole: Array, where: np.ndarray, part: Array) -> Array:
+    """`whole.at[where].set(part)` for sorted, fixed indices, without the scatter that a fused loop cannot hold."""
+    if len(where) == len(whole):
+        return part
+    source = np.arange(len(whole))
+    source[where] = len(whole) + np.arange(len(where))
+    return taken(jnp.concatenate([whole, part]), source)
+
+
+def taken(whole: Array, where: np.ndarray) -> Array:
+    """`whole[where]` for fixed indices, as slices, which vectorise better than a gather."""
+    runs = np.split(where, np.flatnonzero(np.diff(where) != 1) + 1)
+    return jnp.concatenate([whole[run[0] : run[-1] + 1] for run in runs])
 
 
 def folded(combine: Any, array: Array, axis: int = 0) -> Array:
@@ -25,20 +47,23 @@ def folded(combine: Any, array: Array, axis: int = 0) -> Array:
 def solve(matrix: Array, right: Array) -> Array:
     """Gauss-Jordan elimination with row pivoting. Shapes are (n, n, *lanes) and (n, k, *lanes); singular gives NaN."""
     size = len(matrix)
-    rows = jnp.arange(size).reshape((size,) + (1,) * (matrix.ndim - 1))
+    rows = np.arange(size, dtype=matrix.dtype).reshape((size,) + (1,) * (matrix.ndim - 1))
 
-    def eliminate(k: Array, table: Array) -> Array:
+    def best_row(k: Any, table: Array) -> Array:
+        strength = jnp.where(rows >= k, abs(lax.dynamic_index_in_dim(table, k, 1)), -1)
+        return folded(jnp.maximum, jnp.where(strength == folded(jnp.maximum, strength), rows, -1))
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, chosen = carry[0], rows == carry[1]
         column, current = lax.dynamic_index_in_dim(table, k, 1), lax.dynamic_index_in_dim(table, k, 0)
-        strength = jnp.where(rows >= k, abs(column), -1)
-        best = folded(jnp.maximum, jnp.where(strength == folded(jnp.maximum, strength), rows, -1).astype(table.dtype))
-        chosen = rows == best
-        pivot_row = folded(jnp.add, jnp.where(chosen, table, 0))
-        pivot_row = pivot_row * (1 / folded(jnp.add, jnp.where(chosen, column, 0)))
+        pivot_row = folded(jnp.add, jnp.where(chosen, table, 0)) / folded(jnp.add, jnp.where(chosen, column, 0))
         factors = jnp.where(chosen, lax.dynamic_index_in_dim(column, k, 0), column)
-        return jnp.where(rows == k, pivot_row, jnp.where(chosen, current, table) - factors * pivot_row)
+        table = jnp.where(rows == k, pivot_row, jnp.where(chosen, current, table) - factors * pivot_row)
+        # Carried to the next step, or XLA would choose it again for every entry.
+        return table, best_row(k + 1, table)
 
     table = jnp.concatenate([matrix, right], axis=1)
-    return (lax.fori_loop(0, size, eliminate, table) if size else table)[:, size:]
+    return lax.fori_loop(0, size, eliminate, (table, best_row(0, table)))[0][:, size:]
 
 
 @jax.custom_jvp

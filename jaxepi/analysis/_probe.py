@@ -9,6 +9,7 @@ import numpy as np
 from ..core._dynamics import Dynamics
 from ..core._runtime import float_type, is_traced
 from ..core._schedules import is_schedule
+from ._compiling import eager_jit
 
 _ROWS = 256
 _ZERO, _ONE = -1, -2
@@ -87,6 +88,6 @@ def visible(dynamics: Dynamics) -> Dynamics:
     return jax.tree.map(value, dynamics)
 
 
-@jax.jit
+@eager_jit
 def _derivatives(dynamics: Dynamics, states: jax.Array, params: jax.Array) -> jax.Array:
     return jax.vmap(lambda y, p: dynamics.derivative(0.0, y, dynamics.params.split(p)))(states, params)

@@ -1,7 +1,7 @@
 """The state at which a population comes to rest when infection is kept out."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..core._members import map_members
 from ._failures import Failure, first_failure
-from ._linear import folded, matmul, solve
+from ._linear import folded, matmul, placed, solve, taken
 from ._system import System, implicit, linearised
 
 _MOST_STEPS = 100
@@ -50,17 +50,20 @@ def find_rest(block: System, lanes: int) -> Rest:
     if not len(free):
         return Rest(start.T, jnp.zeros_like(start.T), jnp.ones(lanes, bool), jnp.ones(lanes, bool))
     evolves, signed = ~structure.is_pivot[free, None], structure.signed[free, None]
+    is_open = ~structure.totals[:, free, None].any(axis=0)
     diagonal, eps = np.eye(len(free), dtype=bool)[..., None], float(jnp.finfo(start.dtype).eps)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: Any) -> Any:
         count, y, done, *_ = carry
-        residual, matrix = linearised(block, start.at[free].set(y), free)
-        rate = folded(jnp.maximum, abs(folded(jnp.add, jnp.where(diagonal, matrix, 0), 1)[:, 0]) * evolves)
+        residual, matrix = linearised(block, placed(start, free, y), free)
+        own_rates = folded(jnp.add, jnp.where(diagonal, matrix, 0), 1)[:, 0]
+        rate = folded(jnp.maximum, abs(own_rates) * evolves)
         least_shift = jnp.where(rate > 0, eps**0.575 * rate, 1) * evolves
         # Newton's method would take a small, growing population to extinction: outrun its growth instead.
-        growth = folded(jnp.add, folded(jnp.add, matrix * y[None], 1)[:, 0] * evolves) / folded(jnp.add, abs(y))
-        is_growing = (growth > 0) & (folded(jnp.add, residual * evolves) > 0) & (not len(structure.pivots))
-        shift = least_shift + jnp.where(is_growing, 1.25 * growth, 0)
+        gains = folded(jnp.add, folded(jnp.add, matrix * y[None], 1)[:, 0] * is_open)
+        growth = jnp.where(folded(jnp.add, residual * is_open) > 0, gains / folded(jnp.add, abs(y) * is_open), 0)
+        growth = jnp.maximum(growth, folded(jnp.maximum, jnp.where(is_open & (residual > 0), own_rates, 0)))
+        shift = least_shift + jnp.where(is_open & (growth > 0), 1.25 * growth, 0)
         gross = folded(jnp.add, abs(matrix * y[None]), 1)[:, 0]
         shifted = matrix - diagonal * shift[:, None]
         weights = 1 / folded(jnp.maximum, abs(shifted), 1)
@@ -75,15 +78,15 @@ def find_rest(block: System, lanes: int) -> Rest:
         return count + 1, *(jnp.where(*choice) for choice in zip(keep, carry[1:], latest, strict=True))
 
     no = jnp.zeros(lanes, bool)
-    first = start[free]
+    first = taken(start, free)
     if block.is_anchored:
         # An empty population is at rest, or 0/0, whatever its births would make of it.
-        is_open = (structure.susceptible & ~structure.totals.any(axis=0))[free, None]
-        first = jnp.where(is_open & ~first.any(axis=0, keepdims=True), 1, first)
+        is_empty = folded(jnp.add, abs(first) * is_open) == 0
+        first = jnp.where(is_open & structure.susceptible[free, None] & is_empty, 1, first)
     _, y, _, shift, found, is_isolated = lax.while_loop(
         lambda carry: (carry[0] < _MOST_STEPS) & ~carry[2].all(), step, (0, first, no, jnp.zeros_like(first), no, no)
     )
-    return Rest(start.at[free].set(y).T, jnp.zeros_like(start).at[free].set(shift).T, found, is_isolated)
+    return Rest(placed(start, free, y).T, placed(jnp.zeros_like(start), free, shift).T, found, is_isolated)
 
 
 def disease_free(system: System, rest: Rest) -> tuple[Array, Array]:

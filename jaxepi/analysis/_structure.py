@@ -88,8 +88,8 @@ def _general(model: Any) -> Structure:
     samples = _totals.sampled_derivatives(probe)
     counters = _totals.counters(probe, samples, infected)
     exposes = _roles.exposures(probe, infected)
-    susceptible = exposes.any(axis=0)
-    entry = exposes.any(axis=1) if exposes.any() else infected
+    susceptible = np.asarray(exposes.any(axis=0))
+    entry = np.asarray(exposes.any(axis=1)) if exposes.any() else infected
     totals, pivots = _totals.conserved_totals(samples, _pivot_order(susceptible, infected, counters), probe.rounding)
     feeds = _roles.transfers(probe, infected) & ~counters[:, None]
     states, params = probe.states(16), probe.params(16)

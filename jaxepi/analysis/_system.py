@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..core._dynamics import Dynamics
 from ..core._members import map_members
-from ._linear import inverse, matmul
+from ._linear import inverse, matmul, taken
 from ._structure import Structure
 
 
@@ -55,7 +55,7 @@ def linearised(block: System, y: Array, free: np.ndarray) -> tuple[Array, Array]
         rows = jnp.concatenate([rates[name].reshape(lanes, -1).T for name in states.names])
         if len(structure.pivots):
             rows = jnp.where(structure.is_pivot[:, None], matmul(structure.total_rows, y - block.y0.T), rows)
-        return rows if len(free) == len(y) else rows[free]
+        return taken(rows, free)
 
     directions = jnp.broadcast_to(np.eye(len(y), dtype=y.dtype)[free, :, None], (len(free), *y.shape))
     return jax.vmap(lambda direction: jax.jvp(residual, (y,), (direction,)), out_axes=(None, 1))(directions)

@@ -15,7 +15,7 @@ from ..core._model import Model, dynamics_of
 from ._blocks import bind_systems, in_blocks
 from ._failures import Failure, first_failure, report
 from ._jacobian import approach
-from ._linear import inverse, matmul
+from ._linear import inverse, matmul, placed, taken
 from ._perron import perron_root, spectral_abscissa
 from ._rest import Rest, disease_free, find_rest
 from ._structure import Structure, mask_of
@@ -88,12 +88,7 @@ def check_infected(structure: Structure, verb: str) -> None:
 def _measured(measure: Measure, dynamics: Dynamics, params: Any, y0: Any, verb: str) -> tuple[Array, Array]:
     members, systems = bind_systems(dynamics, params, y0, verb, any_scale=measure is not disease_free)
     check_infected(systems.structure, verb)
-    return in_blocks(
-        lambda block, lanes: _measure_block(measure, block, find_rest(block, lanes)),
-        systems,
-        members,
-        dynamics.states.size**2,
-    )
+    return in_blocks(_for_blocks(measure), systems, members, dynamics)
 
 
 def _reported(what: str, values: Array, status: Array) -> Array:
@@ -101,9 +96,12 @@ def _reported(what: str, values: Array, status: Array) -> Array:
     return values
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _measure_block(measure: Measure, block: System, rest: Rest) -> tuple[Array, Array]:
-    return map_members(lambda member: isolated(measure, *member), (block, rest))
+@functools.cache
+def _for_blocks(measure: Measure) -> Callable[[System, int], tuple[Array, Array]]:
+    def run(block: System, lanes: int) -> tuple[Array, Array]:
+        return map_members(lambda member: isolated(measure, *member), (block, find_rest(block, lanes)))
+
+    return run
 
 
 def infection_matrices(dynamics: Dynamics, t: Any, y: Array, params: Any, infected: np.ndarray) -> tuple[Array, Array]:
@@ -111,11 +109,11 @@ def infection_matrices(dynamics: Dynamics, t: Any, y: Array, params: Any, infect
     where = np.flatnonzero(infected)
 
     def rates(x: Array) -> tuple[Array, Array]:
-        state = y.at[where].set(x)
-        new = dynamics.new_infections(t, state, params)[where]
-        return new, new - dynamics.derivative(t, state, params)[where]
+        state = placed(y, where, x)
+        new = taken(dynamics.new_infections(t, state, params), where)
+        return new, new - taken(dynamics.derivative(t, state, params), where)
 
-    return jax.jacfwd(rates)(y[where])
+    return jax.jacfwd(rates)(taken(y, where))
 
 
 def generations(new: Array, departures: Array) -> tuple[Array, Array]:
@@ -132,7 +130,7 @@ def dominant(dynamics: Dynamics, matrix: Array) -> Array:
     params = dynamics.params.split(jnp.zeros(dynamics.params.size))
     receiving = jax.eval_shape(dynamics.rates, 0.0, zeros, params).new_infections
     rows = np.flatnonzero(mask_of(states, receiving)[mask_of(states, dynamics.infected)])
-    return perron_root(matrix[np.ix_(rows, rows)])
+    return perron_root(taken(taken(matrix, rows).T, rows).T)
 
 
 def _invasion(system: System, rest: Rest) -> tuple[Array, Array, Array]:

@@ -60,7 +60,7 @@ def counters(probe: Probe, samples: np.ndarray, infected: np.ndarray) -> np.ndar
         covered = totals(kept).any(axis=0) & ~unread
         for element in np.flatnonzero(unread)[::-1]:
             kept[element] = False
-            kept[element] = not totals(kept).any(axis=0)[covered].all()
+            kept[element] = not totals(kept)[:, covered].any(axis=0).all()
         weights = totals(kept)
         # A balance such as S + I + deaths - births bounds nothing.
         kept &= ~(unread & weights[(weights < 0).any(axis=1)].any(axis=0))
