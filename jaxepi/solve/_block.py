@@ -52,8 +52,8 @@ def solve_block(plan: Plan, leaves: Sequence[Any], *, implicit: bool) -> Result:
     width = lanes * math.prod(jet_shape) * (components + 1 if implicit else 1)
     is_fused = can_fuse(system.switches.between, width, max(components, _WINDOW, system.switches.count))
 
-    def run(leaves: list[Array]) -> Result:
-        return _Loop(plan, system, leaves, jet_shape, implicit=implicit, is_fused=is_fused).run()
+    def run(leaves: list[Array], go: Any = True) -> Result:
+        return _Loop(plan, system, leaves, jet_shape, implicit=implicit, is_fused=is_fused).run(go)
 
     return fused(run, leaves) if is_fused else run(leaves)
 
@@ -86,8 +86,9 @@ class _Loop:
         flows = component_count(plan, problem.dynamics) - system.states.size
         self.non_negative = np.concatenate([self.low == 0, np.ones((flows, 1), bool)])
 
-    def run(self) -> Result:
+    def run(self, go: Any) -> Result:
         lanes = self._start()
+        lanes = self._stopped(lanes, ~(self.problem.valid & go), Status.INVALID_INPUT)
         self.first_h = lanes.h
         allowance = accuracy.initial_allowance(self.problem, value_of(lanes.point.z))
         lanes, _ = lax.while_loop(lambda carry: self._is_running(carry[0]).any(), self._stretch, (lanes, allowance))
@@ -104,7 +105,7 @@ class _Loop:
         rate = jnp.maximum((-slope / jnp.where(z == 0, jnp.inf, z)).max(0), jnp.abs(slope).max(0) / jnp.abs(z).max(0))
         h = jnp.where(rate < jnp.inf, jnp.minimum(0.1 / rate, 0.01 * self.span), 1e-6 * self.span)
         zeros = jnp.zeros(count, jnp.int32)
-        lanes = _Lanes(
+        return _Lanes(
             now=Instant(self.t0, zeros + AT_START),
             h=jnp.maximum(h, 1e-15 * self.span + 1e3 * self.epsilon * jnp.abs(self.t0)),
             point=point,
@@ -117,7 +118,6 @@ class _Loop:
                 (count, self.outputs + self.window, math.prod(self.jet_shape) * len(self.plan.rows)), z.dtype
             ),
         )
-        return self._stopped(lanes, ~self.problem.valid, Status.INVALID_INPUT)
 
     def _stopped(self, lanes: _Lanes, which: Array, status: Any) -> _Lanes:
         which = which & self._is_running(lanes)

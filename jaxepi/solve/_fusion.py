@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
@@ -38,8 +40,17 @@ def can_fuse(field: Any, width: int, own_size: int) -> bool:
     )
 
 
-def fused(function: Callable[..., Any], *args: Any) -> Any:
-    first, *rest = jax.tree.leaves(result := jax.jit(function)(*args))
+def fused(function: Callable[[list[Array], Array], Any], leaves: list[Array]) -> Any:
+    """`function(leaves, true)`, whose loop must depend on `true`.
+
+    That flag is always true, but reads every leaf: XLA aborts on a fused function with an argument that proves unused.
+    """
+
+    def call(leaves: list[Array]) -> Any:
+        total = sum(leaf.ravel()[0].astype(float) for leaf in leaves if leaf.size)
+        return function([leaf if leaf.size else jnp.zeros_like(leaf) for leaf in leaves], ~((total < 0) & (total > 0)))
+
+    first, *rest = jax.tree.leaves(result := jax.jit(call)(leaves))
     # This marks the operation that made the value: the call.
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(result), [first, *rest])
