@@ -1,6 +1,7 @@
 """The reproduction number along a solution."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +14,10 @@ from ..core._dynamics import Dynamics
 from ..core._members import bind, map_members, shared
 from ..core._messages import listed
 from ..core._model import Model
+from ..core._runtime import array_module
 from ..core._schedules import values_at
 from ..core._values import as_floats, as_mapping, batch_shape
-from ._blocks import flat_states, in_blocks
+from ._blocks import in_blocks
 from ._failures import Failure, first_failure, report
 from ._linear import matmul
 from ._rest import returned
@@ -49,8 +51,8 @@ def rt(model: Model, params: Any, sol: Any) -> Array:
     # The parameters of the simulation may include some that only its y0 read.
     members = bind(dynamics, params, batches=batches, also_read=list(as_mapping(params, "params")))
     states = {name: members.flatten(states[name], 1 + len(shape)) for name, shape in shapes.items()}
-    rows = {name: value.reshape(-1, *shapes[name]) for name, value in states.items()}
-    ys = flat_states(dynamics, rows).reshape(-1, len(ts), dynamics.states.size)
+    parts = [value.reshape(len(value), len(ts), math.prod(shapes[name])) for name, value in states.items()]
+    ys = array_module(parts).concatenate(parts, axis=-1)
     tree = (shared(dynamics), members.params, ts[None], ys, members.valid)
     function = _for_blocks(structure_of(dynamics))
     values, status = in_blocks(function, tree, members, dynamics, repeats=len(ts))

@@ -30,7 +30,7 @@ def scaled(y: np.ndarray, residual: np.ndarray, matrix: np.ndarray) -> Scaled:
     largest = abs(y).max(axis=1, keepdims=True)
     units = np.where(y != 0, abs(y), 1e-9 * np.where(largest > 0, largest, 1))
     matrix = np.where(held[:, None, :] | held[:, :, None], 0, matrix * units[:, None, :])
-    gross = abs(matrix).sum(axis=2) + abs(residual)
+    gross = (abs(matrix) * (y != 0)[:, None, :]).sum(axis=2) + abs(residual)
     gross = np.where(gross > 0, gross, 1)
     # The speck on the diagonal keeps a singular matrix from stopping the whole batch.
     diagonal = np.where(held, 1, -4 * rounding() * np.linspace(1, 1.618, y.shape[1]))

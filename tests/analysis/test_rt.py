@@ -31,7 +31,7 @@ def test_a_lockdown_in_a_batch_of_simulations():
 
 def test_behaviour_counts_and_failed_members_spoil_no_gradient():
     params = {"b": 2, "d": 0.2, "alpha": 4, "gamma": 0.3, "mu": 0.1, "p": 2}
-    path = Path([0, 1], S=[[10, 7.72], [np.nan] * 2], I=[[0, 1.9], [np.nan] * 2], R=[0, 0.38])
+    path = Path([0, 1], S=[[10, 7.72], [np.nan] * 2], I=[[0, 1.9], [np.nan] * 2], R=[[0, 0.38], [np.nan] * 2])
 
     def first_member(beta):
         values = je.rt(je.models.sirs_nonmonotone, params | {"beta": beta}, path)
