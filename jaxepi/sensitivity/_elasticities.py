@@ -97,18 +97,17 @@ def elasticities(fn: Function, params: Any, *, shapes: Mapping[str, Shape] | Non
         raise TypeError(f"fn must return one array, not a {type(output).__name__}. Stack several along a last axis.")
     output = as_floats(output, "fn's result")
     own, batch = _split_axes(values, declared, output.shape)
-    guessed = [name for name in values if name not in declared and not own[name] and np.size(values[name]) > 1]
-    if guessed and not is_traced(output):
-        _check_independent(of_arrays, values, guessed, batch, output.shape)
+    for name, value in values.items():
+        if name not in declared and not own[name] and value.size > 1 and not is_traced(output):
+            _check_independent(of_arrays, values, name, batch, output)
 
     found = scaled_derivatives(of_arrays, values, values, own, batch, output.shape[len(batch) :])
     numpy = array_module((found, output))
     result = Elasticities(_output=output.shape)
     for name in values:
         level = output.reshape(output.shape + (1,) * len(own[name]))
-        result[name] = numpy.where(level == 0, np.nan, numpy.asarray(found[name]) / numpy.where(level == 0, 1, level))[
-            ()
-        ]
+        ratio = numpy.asarray(found[name]) / numpy.where(level == 0, 1, level)
+        result[name] = numpy.where(level == 0, np.nan, ratio)[()]
     if numpy is np:
         _warn_where_undefined(result, output, len(batch))
     return result
@@ -166,27 +165,25 @@ def _split_axes(
     return own, np.broadcast_shapes(*batches.values())
 
 
-def _check_independent(fn: Function, values: Mapping[str, Any], names: list[str], batch: Shape, output: Shape) -> None:
-    """Arrays that only look like a batch, such as one rate for each age group, would give sums of elasticities."""
-    rng = np.random.default_rng(0)
-    for name in names:
-        value, weights = values[name], rng.uniform(1, 2, values[name].shape)
-        moves = {"even": np.zeros(()), "weighted": np.zeros(())}
+def _check_independent(fn: Function, values: Mapping[str, Any], name: str, batch: Shape, output: np.ndarray) -> None:
+    """An array that only looks like a batch, such as a rate for each age group, would give sums of elasticities."""
+    value = values[name]
+    weights = np.random.default_rng(0).uniform(1, 2, value.shape)
 
-        def moved(by: dict[str, Any], name: str = name, value: Any = value, weights: Any = weights) -> Any:
-            return fn({**values, name: value * (1 + by["even"] + by["weighted"] * weights)})
+    def moved(by: dict[str, Any]) -> Any:
+        return fn({**values, name: value * (1 + by["even"] + by["weighted"] * weights)})
 
-        found = scaled_derivatives(moved, moves, dict.fromkeys(moves, 1.0), dict.fromkeys(moves, ()), (), output)
-        expected = np.asarray(found["even"]) * np.broadcast_to(weights, batch).reshape(
-            batch + (1,) * (len(output) - len(batch))
+    moves = {"even": 0.0, "weighted": 0.0}
+    found = scaled_derivatives(moved, moves, dict.fromkeys(moves, 1.0), dict.fromkeys(moves, ()), (), output.shape)
+    # In a batch, each member's result feels its own weight alone.
+    expected = (np.asarray(found["even"]).T * np.broadcast_to(weights, batch).T).T
+    with np.errstate(invalid="ignore"):
+        differs = abs(np.asarray(found["weighted"]) - expected) > 1e-4 * (abs(expected) + abs(output))
+    if differs.any():
+        raise ValueError(
+            f"params[{name!r}] has shape {value.shape}, like the start of fn's result, but is not a batch: its "
+            f"elements affect each other's results. If it is array-shaped, pass shapes={{{name!r}: {value.shape}}}."
         )
-        finite = np.isfinite(expected)
-        gap = abs(np.asarray(found["weighted"])[finite] - expected[finite])
-        if gap.size and gap.max() > 1e-4 * abs(expected[finite]).max():
-            raise ValueError(
-                f"params[{name!r}] has shape {value.shape}, like the start of fn's result, but is not a batch: its "
-                f"elements affect each other's results. If it is array-shaped, pass shapes={{{name!r}: {value.shape}}}."
-            )
 
 
 def _warn_where_undefined(result: Elasticities, output: np.ndarray, batch_axes: int) -> None:

@@ -69,6 +69,11 @@ def test_groups_that_look_like_a_batch_are_not_summed_in_silence():
     )
 
 
+def test_a_batch_of_a_parameter_that_cancels():
+    found = elasticities(lambda p: (p["N"] / 7) * (3 / p["N"]), {"N": [0.3, 11, 1e6]})
+    np.testing.assert_allclose(found["N"], np.zeros(3), atol=1e-14, strict=True)
+
+
 def test_a_piecewise_parameter_gives_its_times_and_values():
     def integral(p):
         (time,), (before, after) = p["beta"].times, p["beta"].values

@@ -1,0 +1,189 @@
+"""Peak and final size against the closed forms of SIR, and against SciPy's events."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, special
+
+import jaxepi as je
+from jaxepi.sensitivity import elasticities, final_size, peak_size, peak_time
+
+SIR = je.models.sir
+S0, I0, GAMMA = 0.999, 0.001, 0.2
+Y0 = {"S": S0, "I": I0}
+BETAS = np.linspace(0.4, 0.6, 24)
+WEEKS = np.arange(0, 225, 7)
+
+
+def params(beta):
+    return {"beta": beta, "gamma": GAMMA, "N": 1}
+
+
+def exact_peak(beta):
+    return S0 + I0 - GAMMA / beta * (1 + jnp.log(S0 * beta / GAMMA))
+
+
+def time_to_reach(susceptible, beta):
+    def pace(S):
+        return 1 / (beta * S * (S0 + I0 - S + GAMMA / beta * np.log(S / S0)))
+
+    return integrate.quad(pace, susceptible, S0, epsrel=1e-12)[0]
+
+
+def exact_time(beta):
+    return time_to_reach(GAMMA / beta, beta)
+
+
+def exact_final_size(beta):
+    r0 = beta / GAMMA
+    return S0 + special.lambertw(-r0 * S0 * np.exp(-r0)).real / r0
+
+
+def slope(function, x, step=1e-5):
+    return (function(x + step) - function(x - step)) / (2 * step)
+
+
+def solved(beta, gamma, y, span, **options):
+    def field(t, y):
+        return [-beta * y[0] * y[1], (beta * y[0] - gamma) * y[1]]
+
+    return integrate.solve_ivp(field, span, y, "DOP853", rtol=1e-12, atol=1e-20, **options)
+
+
+@pytest.mark.parametrize("ts", [[0, 210], WEEKS, [0, 1, 2, 30.5, 210]], ids=["ends", "weekly", "uneven"])
+def test_the_outcomes_are_exact_whatever_the_grid(ts):
+    np.testing.assert_allclose(peak_size(SIR, params(BETAS), Y0, ts, of="I"), exact_peak(BETAS), rtol=1e-5)
+    np.testing.assert_allclose(peak_time(SIR, params(BETAS), Y0, ts, of="I"), list(map(exact_time, BETAS)), rtol=1e-5)
+    np.testing.assert_allclose(final_size(SIR, params(BETAS), Y0, ts), exact_final_size(BETAS), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "of", "exact"),
+    [(peak_size, "I", exact_peak), (peak_time, "I", exact_time), (final_size, None, exact_final_size)],
+)
+def test_derivatives_stay_exact_as_the_peak_crosses_the_grid(outcome, of, exact):
+    assert exact_time(BETAS[0]) - exact_time(BETAS[-1]) > 14
+    _, found = jax.jvp(lambda beta: outcome(SIR, params(beta), Y0, WEEKS, of=of), (BETAS,), (np.ones(24),))
+    np.testing.assert_allclose(found, [slope(exact, beta) for beta in BETAS], rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_second_derivatives():
+    def both(beta):
+        return jnp.stack([f(SIR, params(beta), Y0, WEEKS, of="I", rtol=1e-9) for f in (peak_size, peak_time)])
+
+    expected = [slope(lambda beta, f=f: slope(f, beta, 1e-4), 0.5, 1e-4) for f in (exact_peak, exact_time)]
+    np.testing.assert_allclose(jax.hessian(both)(0.5), expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_peak_cut_off_by_a_lockdown_moves_with_it():
+    days = np.array([14, 15.3, 16.01, 17.9, 60])
+
+    def outcomes(day):
+        beta = je.piecewise(jnp.column_stack([day, np.full(5, 300)]), [0.5, 0.1, 0.9])
+        return [f(SIR, params(beta), Y0, WEEKS, of="I") for f in (peak_size, peak_time)]
+
+    (size, time), (size_slope, time_slope) = jax.jvp(outcomes, (days,), (np.ones(5),))
+    S, I = solved(0.5, GAMMA, [S0, I0], (0, 20), t_eval=days[:-1]).y
+    np.testing.assert_allclose(size, [*I, exact_peak(0.5)], rtol=1e-5)
+    np.testing.assert_allclose(time, [*days[:-1], exact_time(0.5)], rtol=1e-5)
+    np.testing.assert_allclose(size_slope, [*((0.5 * S - GAMMA) * I), 0], rtol=1e-3, atol=1e-6)
+    np.testing.assert_allclose(time_slope, [1, 1, 1, 1, 0], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_higher_of_two_close_waves_wins():
+    # The grid misses the top of the first wave, which is a corner, by far more than the two differ.
+    days = np.linspace(18.1, 18.9, 5)
+    firsts = solved(0.5, GAMMA, [S0, I0], (0, 20), t_eval=days).y
+    seconds = []
+    for day, y in zip(days, firsts.T, strict=True):
+        S, I = solved(0.05, GAMMA, y, (day, 40)).y[:, -1]
+        seconds.append(S + I - GAMMA / 0.68 * (1 + np.log(S * 0.68 / GAMMA)))
+    assert 0 < (firsts[1] > seconds).sum() < 5
+    beta = je.piecewise(np.column_stack([days, np.full(5, 40)]), [0.5, 0.05, 0.68])
+    np.testing.assert_allclose(
+        peak_size(SIR, params(beta), Y0, WEEKS, of="I"), np.maximum(firsts[1], seconds), rtol=1e-5
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("of", ["infection", lambda y, p: p.beta * y.S * y.I], ids=["flow", "function"])
+def test_the_peak_of_a_rate(of):
+    event = solved(0.5, GAMMA, [S0, I0], (0, 99), events=lambda t, y: 0.5 * (y[0] - y[1]) - GAMMA)
+    assert peak_time(SIR, params(0.5), Y0, WEEKS, of=of) == pytest.approx(event.t_events[0][0], rel=1e-5)
+    assert peak_size(SIR, params(0.5), Y0, WEEKS, of=of) == pytest.approx(0.5 * event.y_events[0].prod(), rel=1e-5)
+
+
+def test_peaks_at_the_ends_of_the_span():
+    betas = np.where(np.arange(24) < 4, 0.1, BETAS)
+    with pytest.warns(je.JaxepiWarning, match=r"end of the span, t = 10 in 20 of 24 members \(first at \[4\]\)"):
+        size, time = (f(SIR, params(betas), Y0, [0, 10], of="I") for f in (peak_size, peak_time))
+    np.testing.assert_array_equal(time, np.where(betas < 0.2, 0, 10))
+    np.testing.assert_allclose(size[[0, -1]], [I0, solved(0.6, GAMMA, [S0, I0], (0, 10)).y[1, -1]], rtol=1e-5)
+    assert peak_time(SIR, params(BETAS), Y0, [0, 99], of="I", t0=-60).tolist() == [0] * 24
+    assert peak_size(SIR, params(BETAS), {"S": 1}, WEEKS, of="I").tolist() == [0] * 24
+    assert peak_time(SIR, params(BETAS), {"S": 1}, WEEKS, of="I").tolist() == [0] * 24
+
+
+def test_a_curve_that_levels_off_peaks_at_the_end():
+    with pytest.warns(je.JaxepiWarning, match="levels off"):
+        assert (peak_time(SIR, params(BETAS), Y0, [0, 500], of="R") == 500).all()
+
+
+def test_a_peak_too_sharp_for_the_times_is_nan():
+    with pytest.warns(je.JaxepiWarning, match="too sharp"):
+        assert np.isnan(peak_size(SIR, params(BETAS), Y0, [0, 8000], of="I")).all()
+
+
+@pytest.mark.parametrize(("y0", "end"), [(Y0, 30), ({"S": 1, "I": 1e-12}, 10)])
+def test_an_epidemic_that_is_not_over(y0, end):
+    with pytest.warns(je.JaxepiWarning, match="not over"):
+        so_far = final_size(SIR, params(BETAS), y0, [0, end])
+    S, I = solved(0.6, GAMMA, [y0["S"], y0["I"]], (0, end)).y[:, -1]
+    assert so_far[-1] == pytest.approx(y0["S"] - S if S < 0.9 else 1.5 * (I - 1e-12), rel=1e-4, abs=0)
+
+
+@pytest.mark.slow
+def test_a_failed_member_spoils_no_gradient_under_jit():
+    def total(factor, betas):
+        sizes = peak_size(SIR, params(betas) | {"gamma": GAMMA * factor}, Y0, WEEKS, of="recovery")
+        return jnp.nansum(sizes), sizes
+
+    gradient, sizes = jax.jit(jax.grad(total, has_aux=True))(1.0, np.array([0.5, np.nan]))
+    expected = slope(lambda f: exact_peak(0.5 / f) * GAMMA * f, 1.0)
+    assert np.isnan(sizes[1]) and float(gradient) == pytest.approx(float(expected), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_groups_are_added_up_and_y0_may_read_parameters():
+    def flows(t, y, p):
+        return {"infection": je.Flow("S", "I", p.beta * y.S * y.I.sum()), "recovery": je.Flow("I", "R", GAMMA * y.I)}
+
+    model = je.Model.from_flows(flows, dict.fromkeys("SIR", je.Var(shape=2)), ["beta"], infected=["I"])
+    split = np.array([0.3, 0.7])
+
+    def start(p):
+        return {"S": S0 * split, "I": p.I0 * split}
+
+    given = {"beta": 0.5, "I0": I0}
+    assert final_size(model, given, start, WEEKS) == pytest.approx(exact_final_size(0.5), rel=1e-5)
+    assert final_size(model, given, start, WEEKS, of="R") == pytest.approx(exact_final_size(0.5) + I0, rel=1e-5)
+    found = elasticities(lambda p: peak_size(model, p, start, WEEKS, of="I"), given)
+    expected = np.array([0.5 * jax.grad(exact_peak)(0.5), I0]) / exact_peak(0.5)
+    np.testing.assert_allclose(list(found.values()), expected, rtol=1e-3)
+
+
+def test_bad_input_is_named():
+    with pytest.raises(ValueError, match="Did you mean 'infection'"):
+        peak_size(SIR, params(0.5), Y0, WEEKS, of="infections")
+    with pytest.raises(ValueError, match="Did you mean 'R'"):
+        final_size(SIR, params(0.5), Y0, WEEKS, of="r")
+    with pytest.raises(ValueError, match="at least two times"):
+        peak_time(SIR, params(0.5), Y0, [100], of="I")
+    with pytest.raises(ValueError, match="increasing order"):
+        final_size(SIR, params(0.5), Y0, [100, 0])
+    with pytest.raises(ValueError, match="Give of="):
+        final_size(je.Model(lambda t, y, p: [-p.k * y.I], ["I"], ["k"]), {"k": 1}, [1], WEEKS)
