@@ -50,6 +50,7 @@ def solved(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _moved(y: np.ndarray, change: np.ndarray, signed: np.ndarray) -> np.ndarray:
     # An element on its way to zero must get there before it underflows, where every residual vanishes.
     negligible = rounding() ** 0.55 * abs(y) + rounding() ** 4 * abs(y).max(axis=1, keepdims=True)
+    negligible += np.finfo(float_type()).tiny ** 0.6
     new = np.where(abs(y + change) < negligible, 0, y + change)
     return np.where((new < 0) & ~signed, np.minimum(y / 10, -new), new)
 

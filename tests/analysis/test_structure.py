@@ -66,3 +66,13 @@ def test_pathogen_in_water_on_a_scale_of_its_own():
     I = 0.01 * (9 - 1) / (20 * 0.1)
     for found in (je.equilibria(model, {"beta": 0.09})[1], je.endemic_equilibrium(model, {"beta": 0.09})):
         assert_allclose(found.state, np.array([1 - 20 * I, I, 2e10 * I]), rtol=1e-11)
+
+
+def test_a_root_at_the_origin_of_signed_states_is_listed_once():
+    def field(t, y, p):
+        growth = p.mu - y.u**2 - y.v**2
+        return growth * y.u - y.v, y.u + growth * y.v
+
+    model = je.Model(field, dict.fromkeys("uv", je.Var(bounds=(None, None))), ["mu"])
+    for mu, kind in [(-0.2, "stable focus"), (0.2, "unstable focus")]:
+        assert [(one.state.tolist(), one.kind) for one in je.equilibria(model, {"mu": mu})] == [([0, 0], kind)]
