@@ -55,23 +55,24 @@ def draw_basins(
     colors = [colormaps["tab20"](2 * (number % 10) + 1) for number in range(len(attractors))]
     style = {"cmap": ListedColormap([_UNDECIDED, *colors]), "vmin": -1.5, "vmax": len(colors) - 0.5}
     if _is_grid(x, y) or _is_grid(y, x):
-        ax.pcolormesh(x, y, np.ma.masked_array(labels, ~shown), shading="nearest", **style)
+        cells = np.ma.masked_array(labels, ~shown)
+        across, up, cells = (x[:, 0], y[0], cells.T) if _is_grid(x, y) else (x[0], y[:, 0], cells)
+        ax.pcolormesh(_edges(across), _edges(up), cells, **style)
+        ax.use_sticky_edges = False
     else:
         ax.scatter(x[shown], y[shown], c=labels[shown], s=14, **style)
     handles = []
     for number, (name, xs, ys) in enumerate(attractors):
         marker = "o" if len(xs) == 1 else "-"
-        ax.plot(xs, ys, marker, color=f"C{number}", markeredgecolor="black", markersize=8, clip_on=False)
+        ax.plot(xs, ys, marker, color=f"C{number}", markeredgecolor="black", markersize=8)
         handles.append(Patch(facecolor=colors[number], edgecolor=f"C{number}", label=plain(name)))
     if (labels[shown] < 0).any():
         handles.append(Patch(color=_UNDECIDED, label="undecided"))
     for (_, values), set_scale in zip(plane, (ax.set_xscale, ax.set_yscale), strict=True):
-        if values.min() > 0 and np.median(values) < 0.1 * values.max():
-            set_scale("log")
-            low, high = values.min(), values.max()
-            (ax.set_xlim if values is x else ax.set_ylim)(low, high)
+        if _is_geometric(values):
+            set_scale("log", nonpositive="mask")
     ax.set(xlabel=f"{plain(x_name)} at the start", ylabel=f"{plain(y_name)} at the start")
-    ax.legend(handles=handles)
+    ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     return figure
 
 
@@ -79,3 +80,12 @@ def _is_grid(rows: np.ndarray, columns: np.ndarray) -> bool:
     if rows.ndim != 2 or min(rows.shape) < 2 or np.ptp(rows, axis=1).any() or np.ptp(columns, axis=0).any():
         return False
     return bool((np.diff(rows[:, 0]) > 0).all() and (np.diff(columns[0]) > 0).all())
+
+
+def _is_geometric(values: np.ndarray) -> bool:
+    return bool(values.min() > 0 and np.median(values) < 0.1 * values.max())
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    middles = np.sqrt(centres[1:] * centres[:-1]) if _is_geometric(centres) else (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([centres[:1], middles, centres[-1:]])

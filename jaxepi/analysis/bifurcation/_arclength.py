@@ -72,8 +72,21 @@ class Locus(NamedTuple):
 
     def root(self, test: Callable[[Node], float], first: Node, second: Node) -> Node:
         """Where `test`, whose sign differs at the two nodes, is zero."""
-        share = brentq(lambda share: test(self.between(first, second, share)), 0, 1, xtol=1e-13, disp=False)
-        return self.between(first, second, share)
+        seen: list[tuple[float, Node]] = []
+
+        def height(share: float) -> float:
+            node = self.between(first, second, share)
+            seen.append((test(node), node))
+            return seen[-1][0]
+
+        try:
+            return self.between(first, second, brentq(height, 0, 1, xtol=1e-13, disp=False))
+        except Lost:
+            # Newton's method fails at the very point where two curves cross: interpolate from beside it.
+            (a, one), (b, other) = sorted(seen, key=lambda pair: abs(pair[0]))[:2]
+            if a == b or abs(a) > 0.05 * abs(seen[0][0] - seen[1][0]):
+                raise
+            return Node(one.u + a / (a - b) * (other.u - one.u), one.tangent)
 
     def passes(self, nodes: list[Node], u: np.ndarray) -> bool:
         """Whether the curve through `nodes` holds the point `u`."""
@@ -94,7 +107,8 @@ class Locus(NamedTuple):
         """The quantities where the tangent at the last `node` of an `EMPTIED` curve takes its states to zero."""
         falls = -node.tangent * self.chart.is_log * (np.arange(len(node.u)) < self.size)
         x = self.chart.quantities(node.u) + self.chart.slopes(node.u) * node.tangent / falls.max()
-        return np.where(falls > 0.01 * falls.max(), 0, x).clip(self.chart.least, self.chart.most)
+        is_zero = (falls > 0.01 * falls.max()) | self.chart.is_nearly_zero(x)
+        return np.where(is_zero, 0, x).clip(self.chart.least, self.chart.most)
 
 
 class Path(NamedTuple):
@@ -140,6 +154,8 @@ def trace(locus: Locus, start: Node) -> tuple[list[Node], End]:
             step /= 2
             continue
         node = node or _round_corner(locus, here)
+        if node is None and np.minimum(high - here.u, here.u - low)[locus.size :].min() < 1e-9:
+            return nodes, End.BOUND
         if node is None:
             # Rounding can stop a curve just short of where its states vanish.
             return nodes, End.EMPTIED if (fallen * (here.tangent < 0)).max() > 0.6 * _TAIL else End.LOST
@@ -188,8 +204,7 @@ def _tail(locus: Locus, start: Node, here: Node, fallen: np.ndarray) -> End | No
     if not max(depth, risen) > _TAIL:
         return None
     is_still = abs(chart.slopes(here.u) * here.tangent) < 1e-6 * abs(x)
-    is_nearly_zero = ~chart.is_log & (abs(x) < 1e-6 * chart.scale)
-    if not (is_still | is_nearly_zero)[size:].all():
+    if not (is_still | chart.is_nearly_zero(x))[size:].all():
         return None
     return (
         End.EMPTIED

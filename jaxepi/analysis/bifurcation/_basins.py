@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STAGES = 10
+_LAST_CHANCES = 4
 _UNDECIDED = -1
 # How near a start must come, as a share of the attractor's size or of its distance from other equilibria.
 _NEAR_EQUILIBRIUM, _NEAR_CYCLE = 1e-4, 5e-3
@@ -77,15 +78,12 @@ class Basins:
             values = self.starts @ weights_of(self._states, name)
             return sum(np.ptp(values, axis=axis).any() for axis in range(values.ndim)) or values.ndim + 1
 
-        names = sorted(self._states.names, key=rank)
-        infected = [name for name in names if self._infected[self._states.slices[name]].any() and name != x]
-        if y is None:
-            y = (
-                infected[0]
-                if infected and rank(infected[0]) == rank(names[0])
-                else names[min(x in (None, names[0]), len(names) - 1)]
-            )
-        return x or next((name for name in names if name != y), y), y
+        def is_infected(name: str) -> bool:
+            return bool(self._infected[self._states.slices[name]].any())
+
+        names = self._states.names
+        y = y or min(reversed(names), key=lambda name: (name == x, rank(name), not is_infected(name)))
+        return x or min(names, key=lambda name: (name == y, rank(name), is_infected(name))), y
 
     def __repr__(self) -> str:
         lines = [f"{share:.1%} reach {one!r}" for share, one in zip(self.fractions, self.attractors, strict=True)]
@@ -157,6 +155,7 @@ def _run(model: Model, system: System, y: np.ndarray, t_max: float | None) -> tu
     moving = ~system.structure.counters
     centres = np.array([one.state for one in equilibria]).reshape(-1, len(moving))[:, moving]
     cycles: list[Cycle] = []
+    scouts = np.random.default_rng(0)
     reached, waiting, y = np.full(len(y), _UNDECIDED), np.arange(len(y)), y.copy()
     for stage, duration in enumerate(_durations(equilibria, t_max)):
         y[waiting] = quietly_simulated(model, system, y[waiting], [0, duration])[:, -1]
@@ -166,14 +165,16 @@ def _run(model: Model, system: System, y: np.ndarray, t_max: float | None) -> tu
         for number, cycle in enumerate(cycles):
             reached[waiting[_is_on(cycle, y[waiting])]] = len(equilibria) + number
         waiting = waiting[reached[waiting] == _UNDECIDED]
-        while stage and len(waiting):
-            scout = y[waiting[stage * 7919 % len(waiting)]]
-            new = Hunt(model, dataclasses.replace(system, y0=scout)).attracting()
-            if not (new and new.stable) or any(_is_on(c, new.motion.states(new.orbit.points[0])).all() for c in cycles):
-                break
-            reached[waiting[_is_on(new, y[waiting])]] = len(equilibria) + len(cycles)
-            cycles.append(new)
-            waiting = waiting[reached[waiting] == _UNDECIDED]
+        # A hunt costs more than a stage, and most starts settle without one.
+        chances = (stage % 2) * (1 if stage < _STAGES - 1 else _LAST_CHANCES) * (len(system.structure.independent) > 1)
+        while chances and len(waiting):
+            new = Hunt(model, dataclasses.replace(system, y0=y[scouts.choice(waiting)])).attracting()
+            if new and new.stable and not any(_is_on(c, new.motion.states(new.orbit.points[0])).all() for c in cycles):
+                reached[waiting[_is_on(new, y[waiting])]] = len(equilibria) + len(cycles)
+                cycles.append(new)
+                waiting = waiting[reached[waiting] == _UNDECIDED]
+            else:
+                chances = min(chances, len(waiting)) - 1
         if not len(waiting):
             break
     return [*equilibria, *map(presented, cycles)], reached

@@ -42,9 +42,12 @@ class Survey:
             states, has_continuum = family.equilibria(values)
             # A continuum at a given value, such as two equally fit strains, is a vertical branch of the diagram.
             self.has_continuum |= has_continuum and values is not family.given
-            seeds += [(Face(family, y), y, values) for y in states]
+            seeds += [(y, values) for y in states]
+        sizes = [abs(y[~family.structure.counters]).max(initial=0) for y, _ in seeds]
+        typical = float(np.quantile(sizes or [0], 0.9))
         # Fewest elements first, so that a branch is entered from its branch point if it has one.
-        for face, y, values in sorted(seeds, key=lambda seed: seed[0].size):
+        for y, values in sorted(seeds, key=lambda seed: np.count_nonzero(seed[0])):
+            face = Face(family, y, typical)
             if self._is_known(face, y, values):
                 continue
             u = face.coordinates(y, values)
@@ -98,7 +101,7 @@ def _distinct(found: list[Found]) -> list[Found]:
         y, values = one.face.at(one.event.node.u)
         if not any(
             (other.face.present == one.face.present).all()
-            and (other.kind == one.kind or (other.event.kind, one.kind) == ("crossing", "fold"))
+            and (other.kind == one.kind or (other.event.kind == "crossing" and one.event.kind in ("crossing", "fold")))
             and abs(other.face.coordinates(y, values) - other.event.node.u).max()
             < (2e-3 if other.event.kind == "crossing" else 1e-7)
             for other in kept

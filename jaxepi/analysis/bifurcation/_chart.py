@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 _STATE_STEP = 0.15
+# Signed states that are all smaller than this are rounding round zero, which gives no scale.
+_NO_SIZE = 1e-12
 _RANGE_LENGTH = 5.0
 _STEPS_IN_A_RANGE = 125
 _MOST_STEPS_IN_A_RANGE = 300
@@ -32,6 +34,9 @@ class Chart(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.stretch * np.where(self.is_log, np.log(x / self.scale), np.arcsinh(x / self.scale))
 
+    def is_nearly_zero(self, x: np.ndarray) -> np.ndarray:
+        return ~self.is_log & (abs(x) < 1e-6 * self.scale)
+
     def bounded(self, u: np.ndarray) -> np.ndarray:
         """The quantities, which at a bound are the bound itself."""
         low, high = self.coordinates(self.least), self.coordinates(self.most)
@@ -47,7 +52,9 @@ def state_chart(signed: np.ndarray, bounds: np.ndarray, size: float) -> Chart:
     ones, (low, high) = np.ones(len(signed)), bounds
     # The slack lets a branch run along a bound, as a disease-free fraction of 1 does.
     least, most = np.where(signed, low - 1e-9 * abs(low), 0), high + 1e-9 * abs(high)
-    return Chart(~signed, np.where(signed, 0.1 * (size or 1), 1), ones, least, most, _STATE_STEP * ones)
+    return Chart(
+        ~signed, np.where(signed, 0.1 * (size if size > _NO_SIZE else 1), 1), ones, least, most, _STATE_STEP * ones
+    )
 
 
 def parameter_chart(ranges: np.ndarray) -> Chart:

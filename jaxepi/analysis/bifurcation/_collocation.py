@@ -1,6 +1,6 @@
 """Periodic orbits as a boundary value problem, which is as easy for an unstable orbit as for a stable one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +9,6 @@ import scipy.sparse.linalg
 from ._motion import Motion
 from ._orbit import INTEGRAL, STAGES, Orbit
 
-INTERVALS = 32
 # An orbit whose states vary by a smaller share than this is an equilibrium.
 SMALLEST_EXTENT = 1e-5
 _MOST_INTERVALS = 1024
@@ -46,7 +45,7 @@ def closed(motion: Motion, guess: Orbit, growth: float | None = None) -> tuple[O
                 change, stretch, extra_push = _newton_step(motion, orbit, push, swing, rows)
         except (np.linalg.LinAlgError, RuntimeError):
             return None
-        size = max(abs(change).max() / orbit.extent, abs(stretch))
+        size = max(abs(change).max() / min(orbit.extent, 10), abs(stretch))
         if not np.isfinite(size):
             return None
         share = min(1, 0.4 / max(size, 1e-300))
@@ -84,12 +83,19 @@ def _newton_step(
     ends, conditions = moves[:, -1], np.einsum("rkia,kiac->rkc", rows, moves)
     totals = conditions[:, :, size:].sum(axis=1)
     totals[1, 1] += not rows[1].any()
-    following = scipy.sparse.kron(np.roll(np.eye(count), 1, axis=1), scipy.sparse.identity(size), format="csr")
-    blocks = [
-        [scipy.sparse.block_diag(list(ends[:, :, :size])) - following, ends[:, :, size:-1].reshape(-1, 2)],
-        [conditions[:, :, :size].reshape(2, -1), totals[:, :2]],
+    own = np.arange(count * size).reshape(count, size, 1)
+    border = count * size + np.arange(2)
+    entries: list[tuple[Any, ...]] = [
+        (ends[:, :, :size], own, own.mT),
+        (-1.0, own, np.roll(own, -1, axis=0)),
+        (ends[:, :, size:-1], own, border),
+        (conditions[:, :, :size], border[:, None, None], own[..., 0]),
+        (totals[:, :2], border[:, None], border),
     ]
-    factors = scipy.sparse.linalg.splu(scipy.sparse.bmat(blocks, format="csc"), permc_spec="NATURAL")
+    values, *places = (
+        np.concatenate(parts, axis=None) for parts in zip(*(np.broadcast_arrays(*e) for e in entries), strict=True)
+    )
+    factors = scipy.sparse.linalg.splu(scipy.sparse.csc_array((values, places)), permc_spec="NATURAL")
     solution = factors.solve(-np.append(ends[:, :, -1], totals[:, 2]))
     causes = np.hstack([solution[:-2].reshape(count, size), np.tile([*solution[-2:], 1], (count, 1))])
     return np.einsum("kiac,kc->kia", moves, causes), solution[-2], solution[-1]

@@ -34,7 +34,9 @@ def continuation(
         samples: At how many values to search for equilibria to start from, besides the value in `params`. A closed
             loop of equilibria that lies wholly between two of them is missed.
     """
-    family = family_of(dynamics_of(model), params, {_hashable(parameter): bounds}, y0, "continuation")
+    if not isinstance(parameter, str):
+        raise TypeError(f"parameter is {parameter!r:.80}. Give one name; for two, use jaxepi.bifurcation.curves.")
+    family = family_of(dynamics_of(model), params, {parameter: bounds}, y0, "continuation")
     survey = Survey(family, checked_samples(samples))
     troubles = [
         f"A branch could not be followed beyond {place}, so the diagram may lack part of it."
@@ -54,16 +56,10 @@ def continuation(
     if not survey.branches:
         troubles.append(f"No equilibrium was found for {parameter} in {bounds}. Check the model, or raise samples.")
     if troubles:
-        warn(" ".join(troubles))
+        warn(" ".join(dict.fromkeys(troubles)))
     points = sorted(map(_located, survey.found), key=lambda point: point.value)
     branches = [_branch(traced) for traced in survey.branches]
     return Diagram(parameter, branches, points, tuple(family.ranges[0]), family.dynamics.states, family.structure)
-
-
-def _hashable(parameter: Any) -> str:
-    if not isinstance(parameter, str):
-        raise TypeError(f"parameter is {parameter!r:.80}. Give one name; for two, use jaxepi.bifurcation.curves.")
-    return parameter
 
 
 def checked_samples(samples: Any) -> int:

@@ -62,7 +62,7 @@ def _starts(family: Family, samples: int) -> Iterator[tuple[Condition, np.ndarra
 
             for found in Survey(_line(family, free, both), samples).found:
                 y, values = found.face.at(found.event.node.u)
-                face, frequency = Face(family, y), found.event.frequency
+                face, frequency = Face(family, y, found.face.typical), found.event.frequency
                 x = np.append(y[face.present], both(values))
                 if frequency is not None:
                     yield ImaginaryPair(face, frequency), np.append(x, frequency**2)
@@ -148,9 +148,10 @@ class _Atlas:
         """Add a point, and tell whether it is new."""
         y, values = face.at(node.u)
         for point in self.points:
-            gaps = np.append(point.state - y, np.array(list(point._varied.values())) - values)
-            if point.kind == kind and (abs(gaps) <= 1e-6 * abs(np.append(y, values))).all():
-                return False
+            if point.kind == kind and not point.state[face.absent].any():
+                known = face.coordinates(point.state, np.array(list(point._varied.values())))
+                if abs(known - node.u[: len(known)]).max() < 1e-6:
+                    return False
         self.points.append(point_at(self._family, kind, y, values, **details))
         return True
 

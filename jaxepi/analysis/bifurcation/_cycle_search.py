@@ -1,11 +1,9 @@
 """From a rough state to a periodic orbit: loops of its trajectory, or of a focus, are closed by collocation."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ...core._members import shared
 from ...core._messages import JaxepiWarning
@@ -13,14 +11,14 @@ from ...core._model import Model
 from ...solve import simulate
 from .._equilibria import equations_of, search
 from .._system import System
-from ._collocation import INTERVALS, SMALLEST_EXTENT, Cycle, closed, refined
+from ._collocation import SMALLEST_EXTENT, Cycle
+from ._loops import cycle_near, ellipse_round, nearly_closed, resized
 from ._motion import Motion
-from ._orbit import Orbit, even_mesh, sampled
 
 _PHASES = np.linspace(0, 1, 2048)
 _MOST_HORIZONS = 12
-_MOST_RESIZINGS = 40
-_RESIZING = 1.3
+# A loop is simulated for this much of its rough duration, to see when it really comes back.
+_OVERRUN = 1.15
 
 
 class Loop(NamedTuple):
@@ -33,7 +31,7 @@ def quietly_simulated(model: Model, system: System, y0: np.ndarray, ts: Any) -> 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxepiWarning)
         low, high = system.dynamics.states.flat_bounds
-        return np.asarray(simulate(model, system.params, y0.clip(low, high), ts, rtol=1e-8).ys)
+        return np.asarray(simulate(model, system.params, y0.clip(low, high), ts, rtol=1e-8, max_steps=10**6).ys)
 
 
 class Hunt:
@@ -51,31 +49,31 @@ class Hunt:
         if period is not None and (cycle := self._from_loop(Loop(guess, period))):
             return cycle
         path, times = self._long_path(period)
-        for loop in self._loops(path, times)[:2]:
-            if cycle := self._from_loop(loop):
+        for number, loop in enumerate(self._loops(path, times)[:2]):
+            if cycle := self._from_loop(loop, resize=number == 0):
                 return cycle
         for _ in range(2):
-            if cycle := self.at_end_of(path, times):
+            if cycle := self._at_end_of(path, times):
                 return cycle
             if not self._loops(path, times):
                 break
             path = self._path(self._path(path[-1], 10 * times[-1])[-1], times[-1])
         return self.round_focus(must_be_near=True)
 
-    def attracting(self, period: float | None = None) -> Cycle | None:
-        return self.at_end_of(*self._long_path(period))
+    def attracting(self) -> Cycle | None:
+        return self._at_end_of(*self._long_path(None))
 
-    def at_end_of(self, path: np.ndarray, times: np.ndarray) -> Cycle | None:
+    def _at_end_of(self, path: np.ndarray, times: np.ndarray) -> Cycle | None:
         loops = self._loops(path, times)
-        if len(loops) < 2:
+        if len(loops) < 3:
             return None
-        starts = np.array([loop.start for loop in loops[-3:]])
+        starts = np.array([loop.start for loop in loops[::-2][:3][::-1]])
         # A strain that is dying out falls by the same factor in every loop, and has no part in the cycle.
         with np.errstate(divide="ignore", invalid="ignore"):
             falls = -np.diff(np.log(starts), axis=0)
         is_dying = (falls[-1] > 1e-3) & (abs(falls[-1] - falls[0]) < 0.05 * falls[-1])
         is_dying |= (path[len(path) // 2 :].max(axis=0) < 1e-200) & (path[-1] >= 0)
-        cycle = self._from_loop(loops[-1], resize=False)
+        cycle = self._from_loop(loops[-1], resize=False) or self._from_loop(loops[-2], resize=False)
         if cycle is None and is_dying.any():
             cycle = self._from_loop(loops[-1]._replace(start=loops[-1].start * ~is_dying), resize=False)
         return cycle
@@ -90,8 +88,8 @@ class Hunt:
                 foci.append((np.linalg.norm((y - guess) / (abs(y) + abs(guess) + 1e-300)), len(foci), y))
         for _, _, y in sorted(foci)[:2]:
             motion = Motion(self._system, y != 0, self._size)
-            ellipse = _ellipse(motion, motion.coordinates(y))
-            cycle = ellipse and _resized(motion, ellipse)
+            ellipse = ellipse_round(motion, motion.coordinates(y))
+            cycle = ellipse and resized(motion, ellipse)
             if cycle and (not must_be_near or _is_near(cycle, guess)):
                 return cycle
         return None
@@ -133,90 +131,25 @@ class Hunt:
         found = []
         for signed in (level, -level):
             turns = 1 + np.flatnonzero((signed[1:-1] > signed[:-2]) & (signed[1:-1] >= signed[2:]))
+            depths = signed[turns] - np.minimum.reduceat(signed, turns) if len(turns) else turns
+            turns = turns[depths > SMALLEST_EXTENT * abs(level[turns])]
             for number, first in enumerate(turns[:-1]):
                 # A cycle may have several peaks, as when strains take turns.
                 later = turns[number + 1 : number + 5]
                 spans = np.ptp(path[first : later[-1] + 1, elements], axis=0)
                 gaps = (abs(path[later] - path[first])[:, elements] / np.where(spans > 0, spans, 1)).max(axis=1)
                 last = later[(gaps <= 2 * gaps.min() + 0.1).argmax()]
-                if np.ptp(level[first:last]) > SMALLEST_EXTENT * abs(level[first]):
-                    found.append((first, last))
+                found.append((first, last))
         return [Loop(path[first], times[last] - times[first]) for first, last in sorted(found)]
 
     def _from_loop(self, loop: Loop, *, resize: bool = True) -> Cycle | None:
-        path = self._path(loop.start, loop.duration)
+        path = self._path(loop.start, loop.duration * _OVERRUN)
         motion = Motion(self._system, path[1:].min(axis=0) > 0, self._size)
         u = motion.coordinates(path)
-        if not u.size or not np.isfinite(u).all():
+        if not u.size or not np.isfinite(u).all() or np.ptp(u, axis=0).max() < SMALLEST_EXTENT:
             return None
-        u -= _PHASES[:, None] * (u[-1] - u[0])
-        mesh = even_mesh(_PHASES, abs(np.gradient(np.diff(u, axis=0), axis=0)).max(axis=1) ** 0.5, INTERVALS)
-        orbit = sampled(CubicSpline(_PHASES, u), mesh, loop.duration)
-        if orbit.extent < SMALLEST_EXTENT:
-            return None
-        if (result := closed(motion, orbit)) and (cycle := refined(motion, _once_round(result[0]))):
-            return cycle
-        return _resized(motion, orbit) if resize else None
-
-
-def _ellipse(motion: Motion, centre: np.ndarray) -> Orbit | None:
-    """A small loop of the focus's least damped oscillation."""
-    eigenvalues, vectors = np.linalg.eig(motion.linearised(centre[None])[1][0])
-    if not eigenvalues.imag.any():
-        return None
-    mode = np.where(eigenvalues.imag > 0, abs(np.angle(eigenvalues) - np.pi / 2), np.inf).argmin()
-    axes = 0.02 * vectors[:, mode] / abs(vectors[:, mode]).max()
-
-    def curve(phases: np.ndarray) -> np.ndarray:
-        return centre + (np.exp(2j * np.pi * phases)[..., None] * axes).real
-
-    return sampled(curve, np.linspace(0, 1, INTERVALS + 1), 2 * np.pi / eigenvalues[mode].imag)
-
-
-def _resized(motion: Motion, guess: Orbit) -> Cycle | None:
-    """Grow or shrink a loop until the push that closes it changes sign. Unlike Newton's, this cannot end at rest."""
-    if (first := closed(motion, guess, 1)) is None:
-        return None
-    if abs(first[1]) < 1e-9 and first[0].extent > 0.01:
-        # One of a continuum of cycles, as in a conservative system.
-        return refined(motion, first[0], 1)
-    trial = closed(motion, first[0], 1.02)
-    shrink_first = trial is not None and abs(trial[1]) / 1.02 > abs(first[1])
-    for direction in (-1, 1) if shrink_first else (1, -1):
-        for before, after in _sizes(motion, first, direction):
-            if before[1] * after[1] <= 0:
-                nearer = min(before, after, key=lambda result: abs(result[1]))
-                if (result := closed(motion, nearer[0])) and (cycle := refined(motion, _once_round(result[0]))):
-                    return cycle
-    return None
-
-
-def _sizes(motion: Motion, first: tuple[Orbit, float], direction: int) -> Iterator[tuple[Any, Any]]:
-    """Successive pairs of ever larger or smaller loops with their pushes, until none can be closed."""
-    latest, step = first, np.log(_RESIZING)
-    for _ in range(_MOST_RESIZINGS):
-        following = closed(motion, latest[0].remeshed(INTERVALS), np.exp(direction * step))
-        if following is not None:
-            # Close in on a change of sign, so that Newton's method starts beside it.
-            if latest[1] * following[1] > 0 or step < 0.04:
-                yield latest, following
-                latest = following
-                if latest[0].extent < 30 * SMALLEST_EXTENT or latest[0].period > 30 * first[0].period:
-                    return
-                continue
-        elif step < 0.01:
-            return
-        step /= 3
-
-
-def _once_round(orbit: Orbit) -> Orbit:
-    """A guess at a multiple of the period finds the cycle several times over."""
-    phases = np.linspace(0, 1, 101)
-    for turns in range(8, 1, -1):
-        if abs(orbit.at(phases + 1 / turns) - orbit.at(phases)).max() < 1e-3 * orbit.extent:
-            mesh = np.linspace(0, 1, INTERVALS + 1)
-            return sampled(lambda phases, n=turns: orbit.at(phases / n), mesh, orbit.period / turns)  # type: ignore[misc]
-    return orbit
+        orbit = nearly_closed(u, loop.duration * _OVERRUN)
+        return cycle_near(motion, orbit) or (resized(motion, orbit) if resize else None)
 
 
 def _is_near(cycle: Cycle, y: np.ndarray) -> bool:

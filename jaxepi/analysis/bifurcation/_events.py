@@ -34,6 +34,7 @@ class Scan:
     def __init__(self, face: Face) -> None:
         self._face, self._locus = face, face.locus
         self._jacobians: dict[bytes, np.ndarray] = {}
+        self._spectra: dict[bytes, np.ndarray] = {}
         self.missed: list[Node] = []
 
     def jacobian(self, node: Node) -> np.ndarray:
@@ -59,11 +60,14 @@ class Scan:
         return merged, events
 
     def _spectrum(self, node: Node) -> np.ndarray:
-        face, jacobian = self._face, self.jacobian(node)
-        if np.isnan(jacobian).any():
-            # The field may be smooth within the face though it is not across it.
-            jacobian = face.family.slopes(*face.at(node.u))[1]
-        return sorted_eigenvalues(face.within(jacobian)) if len(face.independent) else np.empty(0, complex)
+        face, key = self._face, node.u.tobytes()
+        if key not in self._spectra:
+            jacobian = self.jacobian(node)
+            if np.isnan(jacobian).any():
+                # The field may be smooth within the face though it is not across it.
+                jacobian = face.family.slopes(*face.at(node.u))[1]
+            self._spectra[key] = sorted_eigenvalues(face.within(jacobian))
+        return self._spectra[key]
 
     def _with_near_misses(self, nodes: list[Node]) -> list[Node]:
         """Add a node wherever an eigenvalue comes closest to the axis, in case it crosses and returns within a step."""
@@ -132,13 +136,14 @@ class Scan:
         count, labels = connected_components(links, connection="strong")
         return [absent[labels == label] for label in range(count)]
 
+    def _growth(self, group: np.ndarray, node: Node) -> float:
+        block = self.jacobian(node)[np.ix_(group, group)]
+        return float(block[0, 0] if len(group) == 1 else sorted_eigenvalues(block)[0].real)
+
     def _invasions(self, groups: list[np.ndarray], first: Node, second: Node) -> Iterator[Event]:
         """Only a group's leading eigenvalue counts: the others have eigenvectors with negative people."""
         for group in groups:
-
-            def growth(node: Node, group: np.ndarray = group) -> float:
-                return float(sorted_eigenvalues(self.jacobian(node)[np.ix_(group, group)])[0].real)
-
+            growth = functools.partial(self._growth, group)
             before, after = growth(first), growth(second)
             if np.isnan(before + after) or (before > 0) == (after > 0):
                 continue

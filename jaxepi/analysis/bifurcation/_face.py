@@ -22,19 +22,22 @@ def lift(structure: Structure, elements: np.ndarray) -> np.ndarray:
 
 
 class Face:
-    """Its coordinates `u` are the present elements, then the free parameters, in `chart`."""
+    """Its coordinates `u` are the present elements, then the free parameters, in `chart`.
 
-    def __init__(self, family: Family, y: np.ndarray) -> None:
+    The present elements are those of `y`, and any that may be negative: their steps are measured against `typical`.
+    """
+
+    def __init__(self, family: Family, y: np.ndarray, typical: float) -> None:
         structure, dynamics = family.structure, family.dynamics
         signed = signed_elements(dynamics, structure)
-        self.family = family
+        self.family, self.typical = family, typical
         self.present = ((y != 0) | signed) & ~structure.counters
         self.absent = ~self.present & ~structure.counters
         self.size = int(self.present.sum())
         self.independent = structure.independent[self.present[structure.independent]]
         self.lift = lift(structure, self.independent)
         bounds = dynamics.states.flat_bounds[:, self.present]
-        states = state_chart(signed[self.present], bounds, abs(y[self.present]).max(initial=0))
+        states = state_chart(signed[self.present], bounds, typical)
         self.chart: Chart = joined(states, parameter_chart(family.ranges))
         self.columns = np.concatenate([self.present, np.ones(len(family.names), bool)])
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...core._dynamics import Dynamics
+from .._compiling import eager_jit
 
 MOST_PARAMETERS = 2
 
@@ -28,19 +29,19 @@ def _linearised(function: Callable[[Array, Array], Array], y: Array, params: Arr
     return jnp.column_stack([value, matrix])
 
 
-@jax.jit
+@eager_jit
 def slopes(dynamics: Dynamics, y: Array, params: Array, directions: Array) -> Array:
     """Columns: the field, its derivative in each state, then in each of the `directions` of the flat `params`."""
     return _linearised(lambda y, p: _field(dynamics, y, p), y, params, directions)
 
 
-@jax.jit
+@eager_jit
 def bends(dynamics: Dynamics, y: Array, params: Array, directions: Array, v: Array) -> Array:
     """`slopes` of the Jacobian times `v`."""
     return _linearised(lambda y, p: _along(lambda y: _field(dynamics, y, p), v)(y), y, params, directions)
 
 
-@jax.jit
+@eager_jit
 def forms(dynamics: Dynamics, y: Array, params: Array, a: Array, b: Array, c: Array) -> Array:
     """The second derivative along `a` and `b`, and the third along all three."""
     second = _along(_along(lambda y: _field(dynamics, y, params), a), b)

@@ -23,7 +23,7 @@ def invading_branch(face: Face, event: Event) -> tuple[Face, Node, bool | None] 
         seeded = _filled(face, y + amount * mix, values)
         if seeded is None:
             break
-        wider = Face(face.family, seeded)
+        wider = Face(face.family, seeded, face.typical)
         normal = np.append(mix[wider.present] > 0, 0) / np.sqrt(np.count_nonzero(mix))
         node = wider.locus.node(wider.coordinates(seeded, values), normal)
         if node is None:
