@@ -48,6 +48,11 @@ class Box(eqx.Module):
         excess = xp.maximum(values - high, 0)
         return values - (excess if xp is np else jax.lax.stop_gradient(excess))
 
+    def slopes(self, u: Float[np.ndarray, "*batch free"]) -> Float[np.ndarray, "*batch free"]:
+        """The derivative of each value with respect to its coordinate."""
+        width = np.log(np.where(self.is_log, self.high, 1) / np.where(self.is_log, self.low, 1))
+        return np.where(self.is_log, self.values(u) * width, self.high - self.low)
+
     def coordinates(self, values: Float[np.ndarray, "*batch free"]) -> Float[np.ndarray, "*batch free"]:
         with np.errstate(all="ignore"):
             logarithmic = np.log(values / self.low) / np.log(self.high / self.low)

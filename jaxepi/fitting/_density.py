@@ -32,6 +32,11 @@ class Data(NamedTuple):
         ]
         return cls(list(values), -sum(factorials))
 
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of observations in each row."""
+        return np.sum([(~np.isnan(own)).sum(-1) for own in self.values], axis=0)
+
 
 def completed(expected: Expected, data: Data) -> Expected:
     """With the least-squares sigma in place of each spread that is None."""
@@ -51,7 +56,6 @@ def log_density(gauges: Sequence[Gauge], expected: Expected, data: Data) -> Arra
     """Of completed expectations, whose leading axes are those of the data."""
     total = data.constant
     for gauge, y, mean, spread in zip(gauges, data.values, *expected, strict=True):
-        assert spread is not None
         missing = jnp.isnan(y)
         terms = gauge.noise._log_density(jnp.where(missing, 0, y), jnp.where(missing, 1, mean), spread[..., None])
         total += jnp.where(missing, 0, terms).sum(-1)

@@ -34,9 +34,12 @@ class Estimation(eqx.Module):
     start: Traced
     start_reads: tuple[str, ...] = eqx.field(static=True)
 
+    def constants(self, u: Float[Array, "member free"], region: Int[Array, " member"]) -> dict[str, Any]:
+        fixed = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else jnp.asarray(leaf)[region], self.by_region)
+        return fixed | self.box.split(self.box.values(u))
+
     def members(self, u: Float[Array, "member free"], region: Int[Array, " member"]) -> Members:
-        constants = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[region], self.by_region)
-        constants |= self.box.split(self.box.values(u))
+        constants = self.constants(u, region)
         own = {name: constants[name] for name in self.start_reads}
         y0 = map_members(lambda args: args[0](*args[1:]), (shared(self.start), own, region))
         return bind(self.measurement.dynamics, constants | self.in_time, y0, also_read=constants)

@@ -1,26 +1,26 @@
 """The verb `fit`: checks and conversions around the search."""
 
-import numbers
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..core._messages import listed, suggestion, warn
+from ..core._messages import suggestion, warn
 from ..core._model import Model, dynamics_of
 from ..core._runtime import is_eager
 from ..core._values import as_floats, as_mapping
 from ._box import Box, box_for
 from ._density import Data
 from ._estimation import estimation_for
+from ._fitted import Fitted, Study, checked_count
 from ._loglik import aligned_start
 from ._measurement import clock_of, measurement_for
 from ._objective import Objective, chunk_size
 from ._observed import Observed, as_list
 from ._optax import DEFAULT_OPTIMIZER, DEFAULT_STEPS, USER_STEPS
 from ._regions import Regions
-from ._result import Fit, Study
+from ._result import Fit
 from ._scoring import ITERATIONS
 from ._search import Search
 
@@ -78,10 +78,10 @@ def fit(
     is_shared = _shared_mask(box, shared)
 
     data = Data.of(measurement.gauges, [regions.values_of(one).reshape(regions.count, -1) for one in series])
-    if all(np.isnan(values).all() for values in data.values):
+    if not data.counts.any():
         raise ValueError("Every observation is missing. Give data with at least one value.")
     slots = np.arange(len(box.labels))[None]
-    objective = Objective(estimation, data, regions.count, slots, chunk_size(regions.count * starts))
+    objective = Objective(estimation, data, slots, np.zeros(regions.count, bool), chunk_size(regions.count * starts))
     first_steps = DEFAULT_STEPS if optimizer is None else USER_STEPS if steps is None else steps
     with tqdm(desc="fitting", unit=" steps", leave=False, disable=None if progress else True) as bar:
         search = Search(
@@ -93,15 +93,15 @@ def fit(
             tick=bar.update,
         )
         optimum = search.run(objective, _guess(box, params, regions), is_shared)
-    result = Fit(Study(model, fixed, y0, series, isinstance(observed, Observed), regions, origin), optimum)
-    _report(result, regions)
-    return result
+    fitted = Fitted(Study(model, fixed, series, isinstance(observed, Observed), regions, origin), optimum)
+    if (failed := np.flatnonzero(~fitted.converged)).size:
+        warn(f"The fit did not converge{regions.where(failed)}. {' '.join(dict.fromkeys(fitted.status[failed]))}")
+    return Fit(fitted)
 
 
 def _check_options(starts: Any, steps: Any, optimizer: Any) -> None:
-    for name, value in {"starts": starts, "steps": 1 if steps is None else steps}.items():
-        if not isinstance(value, numbers.Integral) or value < 1:
-            raise ValueError(f"{name} is {value!r}. Give a positive integer.")
+    checked_count(starts, "starts")
+    checked_count(1 if steps is None else steps, "steps")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer is {optimizer!r:.60}. Give an Optax optimiser, such as optax.adam(0.01).")
 
@@ -140,11 +140,3 @@ def _guess(box: Box, params: Mapping[str, Any], regions: Regions) -> np.ndarray:
                 "Widen them, or leave it out of params."
             )
     return box.coordinates(values)
-
-
-def _report(result: Fit, regions: Regions) -> None:
-    failed = np.flatnonzero(~np.ravel(result.converged))
-    if failed.size:
-        reasons = " ".join(dict.fromkeys(np.ravel(result.status)[failed]))
-        where = f" in {failed.size} of {regions.count} regions, first {listed(map(regions.name, failed[:3]))}"
-        warn(f"The fit did not converge{where if regions.shape else ''}. {reasons}")

@@ -60,10 +60,13 @@ class Gauge(eqx.Module):
 
 
 class Expected(NamedTuple):
-    """An entry for each series. The leading axis runs over the members, or has length 1."""
+    """An entry for each series. The leading axis runs over the members, or has length 1.
 
-    means: list[Float[Array, "member time"]]
-    spreads: list[Float[Array, " member"] | None]
+    A least-squares spread is None until it is `completed`.
+    """
+
+    means: list[Float[Any, "member time"]]
+    spreads: list[Float[Any, " member"]]
 
 
 class Measurement(eqx.Module):
@@ -153,7 +156,7 @@ def measurement_for(
     ts = np.unique(np.concatenate([*ends, *(start for start in starts if start is not None)]))
 
     gauges = []
-    for one, source, start, end in zip(series, sources, starts, ends, strict=True):
+    for one, start, end in zip(series, starts, ends, strict=True):
         last = np.searchsorted(ts, end)
         pieces = np.ones_like(last) if start is None else last - np.searchsorted(ts, start)
         back = np.arange(pieces.max())
@@ -218,7 +221,7 @@ def _check_against_model(observed: Observed, shape: Any, ends: np.ndarray, is_fl
             first = observed._times[too_early.reshape(-1, len(ends)).any(0).argmax()]
             raise ValueError(
                 f"There is an observation of {observed._label!r} at {time_text(first)}, before "
-                f"{'anything can have flowed' if is_flow else 'the model starts'}. Give an earlier t0, or drop that row."
+                f"{'anything can have flowed' if is_flow else 'the model starts'}. Give an earlier t0, or drop it."
             )
 
 

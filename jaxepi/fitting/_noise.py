@@ -37,8 +37,19 @@ class Noise:
         raise NotImplementedError
 
     @staticmethod
+    def _variance(mean: Any, spread: Any) -> Any:
+        raise NotImplementedError
+
+    @staticmethod
     def _draw(random: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    @classmethod
+    def _sample(cls, random: np.random.Generator, mean: np.ndarray, spread: np.ndarray, count: int) -> np.ndarray:
+        """`count` draws, on a new first axis. NaN where the mean or the spread is."""
+        mean, spread = (np.broadcast_to(x, (count, *mean.shape)) for x in (mean, spread))
+        is_known = np.isfinite(mean + spread)
+        return np.where(is_known, cls._draw(random, np.where(is_known, mean, 1), np.where(is_known, spread, 1)), np.nan)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +84,10 @@ class Normal(Noise):
         return jnp.full_like(mean, 2)
 
     @staticmethod
+    def _variance(mean: Any, spread: Any) -> Any:
+        return spread**2
+
+    @staticmethod
     def _draw(random: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return random.normal(mean, spread)
 
@@ -96,8 +111,12 @@ class Poisson(Noise):
         return _count_root_weight(values, mean)
 
     @staticmethod
+    def _variance(mean: Any, spread: Any) -> Any:
+        return mean
+
+    @staticmethod
     def _draw(random: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        return random.poisson(mean).astype(float)
+        return _poisson(random, mean)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,8 +146,12 @@ class NegBinomial(Noise):
         return (0.5 + 0.25 / (1 + spread)) * (mean / (mean + spread)) ** 2
 
     @staticmethod
+    def _variance(mean: Any, spread: Any) -> Any:
+        return mean + mean**2 / spread
+
+    @staticmethod
     def _draw(random: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        return random.poisson(random.gamma(spread, mean / spread)).astype(float)
+        return _poisson(random, random.gamma(spread, np.maximum(mean, 0) / spread))
 
 
 def positive_or_name(value: Any, what: str) -> float | str:
@@ -139,6 +162,11 @@ def positive_or_name(value: Any, what: str) -> float | str:
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{what} is {value}. Give a positive number, or the name of a parameter.")
     return float(value)
+
+
+def _poisson(random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+    # NumPy refuses larger means, whose noise would be lost in rounding anyway.
+    return np.where(mean < 1e18, random.poisson(np.clip(mean, 0, 1e18)), mean)
 
 
 def _times_log(count: Array, mean: Array) -> Array:

@@ -1,6 +1,7 @@
 """The negative log-likelihood of many points at once, with its gradient and curvature, as NumPy arrays."""
 
 import concurrent.futures
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core._runtime import core_count, float_type
 from ..solve._status import STIFF
@@ -23,37 +24,56 @@ _STEPS_WITHOUT_RESCUE = 4000
 class Evaluation(NamedTuple):
     """`value` is infinite where the model fails. `information` is Fisher's, a stand-in for the Hessian."""
 
-    value: Float[np.ndarray, " point"]
-    gradient: Float[np.ndarray, "point coordinate"]
-    information: Float[np.ndarray, "point coordinate coordinate"]
+    value: Float[Any, " point"]
+    gradient: Float[Any, "point coordinate"]
+    information: Float[Any, "point coordinate coordinate"]
     is_stiff: Any
 
 
+@dataclasses.dataclass(frozen=True)
 class Objective:
     """Independent problems, called groups. In each, `slots[r]` are the coordinates that its region r reads.
 
     The data have a row for each region of each group in turn. Further rows, as in a bootstrap, go round the regions
-    again. A region fitted by itself is a group; regions that share parameters make one.
+    again. A region fitted by itself is a group; regions that share parameters make one, less any that are `left_out`.
     """
 
-    def __init__(
-        self, estimation: Estimation, data: Data, regions: int, slots: np.ndarray, chunk: int, rescue: bool = False
-    ) -> None:
-        self.estimation, self.data, self.regions, self.slots = estimation, data, regions, slots
-        self.chunk, self.rescue = chunk, rescue
-        self.size, self.groups = int(slots.max()) + 1, len(data.constant) // len(slots)
+    estimation: Estimation
+    data: Data
+    slots: Int[np.ndarray, "region_of_group free"]
+    left_out: Bool[np.ndarray, " region"]
+    chunk: int
+    rescue: bool = False
+
+    @property
+    def regions(self) -> int:
+        return len(self.left_out)
+
+    @property
+    def size(self) -> int:
+        return int(self.slots.max()) + 1
+
+    @property
+    def groups(self) -> int:
+        return len(self.data.constant) // len(self.slots)
 
     def replaced(self, **changes: Any) -> "Objective":
-        names = ("estimation", "data", "regions", "slots", "chunk", "rescue")
-        return Objective(**{name: getattr(self, name) for name in names} | changes)
+        return dataclasses.replace(self, **changes)
 
     def __call__(self, points: Float[np.ndarray, "point coordinate"], groups: np.ndarray, rtol: float) -> Evaluation:
         function = functools.partial(_evaluate, self.rescue, self.estimation, np.asarray(rtol, float_type()))
-        value, gradient, information, is_stiff = self.for_each_region(function, points, groups, self.chunk)
-        value, gradient, information = value.sum(1), self.summed_vectors(gradient), self.summed_matrices(information)
+        each = self.for_each_region(lambda *args: function(*args)[0], points, groups, self.chunk)
+        value, gradient = each.value.sum(1), self.summed_vectors(each.gradient)
+        information = self.summed_matrices(each.information)
         failed = ~(np.isfinite(value) & np.isfinite(gradient).all(1) & np.isfinite(information).all((1, 2)))
         value[failed], gradient[failed], information[failed] = np.inf, 0, 0
-        return Evaluation(value, gradient, information, is_stiff.any(1))
+        return Evaluation(value, gradient, information, each.is_stiff.any(1))
+
+    def by_region(self, points: np.ndarray, groups: np.ndarray, rtol: float = 1e-9) -> tuple[np.ndarray, Any]:
+        """The value and the completed `Expected`, with the axes (point, region of the group) in front."""
+        function = functools.partial(_evaluate, self.rescue, self.estimation, np.asarray(rtol, float_type()))
+        at, expected = self.for_each_region(function, points, groups, self.chunk)
+        return at.value, expected
 
     def rows(self, groups: Any) -> Any:
         return groups[..., None] * len(self.slots) + np.arange(len(self.slots))
@@ -72,6 +92,8 @@ class Objective:
         starts = range(0, len(u), chunk)
         results = [on_chunk(0), *_threads().map(on_chunk, starts[1:])]
         joined = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(u)], *results)
+        for leaf in jax.tree.leaves(joined):
+            leaf[self.left_out[rows % self.regions]] = 0
         return jax.tree.map(lambda x: x.reshape(len(points), len(self.slots), *x.shape[1:]), joined)
 
     def summed_vectors(self, vectors: Float[np.ndarray, "point region free"]) -> np.ndarray:
@@ -101,7 +123,7 @@ def _threads() -> concurrent.futures.Executor:
     return concurrent.futures.ThreadPoolExecutor(core_count())
 
 
-def _expected(rescue: bool, estimation: Estimation, rtol: Any, u: Array, region: Array) -> tuple[Expected, Array]:
+def expected_of(rescue: bool, estimation: Estimation, rtol: Any, u: Array, region: Array) -> tuple[Expected, Array]:
     limit = None if rescue else _STEPS_WITHOUT_RESCUE
     expected, status = estimation.measurement.expected(
         estimation.members(u, region), rtol, max_steps=limit, rescue=rescue
@@ -118,12 +140,12 @@ def negative_loglik(
     data: Data,
 ) -> Float[Array, " member"]:
     """The traceable form, for Hessians and line searches."""
-    expected, _ = _expected(rescue, estimation, rtol, u, region)
+    expected, _ = expected_of(rescue, estimation, rtol, u, region)
     return -shielded_log_density(estimation.measurement.gauges, expected, data)
 
 
 def member_jacobian(function: Callable[[Array], Any], u: Float[Array, "member free"]) -> tuple[Any, Any, Any]:
-    """For a `function` that treats each member apart: its value, its derivatives (free, member, ...), its extra output."""
+    """For a `function` that treats each member apart: its value, derivatives (free, member, ...) and extra output."""
 
     def along(direction: Array) -> Any:
         return jax.jvp(function, (u,), (jnp.broadcast_to(direction, u.shape),), has_aux=True)
@@ -132,9 +154,9 @@ def member_jacobian(function: Callable[[Array], Any], u: Float[Array, "member fr
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _evaluate(rescue: bool, estimation: Estimation, rtol: Array, u: Array, region: Array, data: Data) -> Evaluation:
+def _evaluate(rescue: bool, estimation: Estimation, rtol: Array, u: Array, region: Array, data: Data) -> Any:
     gauges = estimation.measurement.gauges
-    expected, changes, status = member_jacobian(lambda u: _expected(rescue, estimation, rtol, u, region), u)
+    expected, changes, status = member_jacobian(lambda u: expected_of(rescue, estimation, rtol, u, region), u)
     # A least-squares sigma is at its optimum, so holding it fixed changes no first derivative.
     expected = completed(expected, data)
     value, pull_back = jax.vjp(lambda expected: -log_density(gauges, expected, data), expected)
@@ -156,4 +178,4 @@ def _evaluate(rescue: bool, estimation: Estimation, rtol: Array, u: Array, regio
                 * relative[None]
                 * jnp.maximum(curvature, jnp.abs(slopes.spreads[i] * spread))[None, None]
             )
-    return Evaluation(jnp.where(status == 0, value, jnp.inf), gradient.T, information.T, status == STIFF)
+    return Evaluation(jnp.where(status == 0, value, jnp.inf), gradient.T, information.T, status == STIFF), expected

@@ -61,7 +61,7 @@ class Observed:
                 (values < 0, f"{need}. Make negative corrections missing, as with data.mask(data < 0), or use Normal."),
                 (
                     np.abs(np.nan_to_num(values) - np.round(np.nan_to_num(values))) > 1e-6,
-                    f"{need}, which are whole. Fit the raw counts, not averages or rates; or round them; or use Normal.",
+                    f"{need}, which are whole. Fit raw counts, not averages or rates; or round them; or use Normal.",
                 ),
             ]
         for is_wrong, mend in faults:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core._messages import index_text, listed
+from ..core._messages import index_text, listed, suggestion
 from ..core._runtime import array_module
 from ..core._values import as_mapping, common_shape
 from ._clock import is_pandas
 from ._observed import Observed
+
+_SHOWN = 9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +37,48 @@ class Regions:
         if self.labels is None:
             return index_text(np.unravel_index(flat_index, self.shape))
         return str(self.labels[flat_index])
+
+    def where(self, positions: np.ndarray) -> str:
+        """Words that say which regions a message is about, if there are several."""
+        if not self.shape:
+            return ""
+        names = listed(map(self.name, positions[:3]))
+        return f" in {len(positions)} of {self.count} regions ({names}{', ...' if len(positions) > 3 else ''})"
+
+    def position(self, region: Any) -> int:
+        """From a label, or from an index where there are no labels."""
+        if self.labels is not None:
+            if region not in (labels := list(self.labels)):
+                raise ValueError(f"There is no region {region!r}. {suggestion(region, list(map(str, labels)))}")
+            return labels.index(region)
+        try:
+            return int(np.arange(self.count).reshape(self.shape)[region])
+        except (IndexError, TypeError):
+            raise ValueError(f"There is no region {region!r}. Give an index into the shape {self.shape}.") from None
+
+    def shown(self, regions: Any) -> np.ndarray:
+        """The positions of the regions to draw: those given, or else the first few."""
+        if regions is None:
+            return np.arange(min(self.count, _SHOWN))
+        is_one = isinstance(regions, str) or not np.iterable(regions)
+        if not is_one and not len(regions):
+            raise ValueError("regions is empty. List the regions to draw, or leave it out.")
+        return np.array([self.position(region) for region in ([regions] if is_one else regions)])
+
+    def note(self, shown: np.ndarray) -> str:
+        return f"{len(shown)} of {self.count} regions" if len(shown) < self.count else ""
+
+    def index(self, inner: Any = None) -> Any:
+        """A pandas index over the regions, with an `inner` index within each."""
+        import pandas as pd
+
+        if self.labels is None:
+            names = ["region"] if len(self.shape) == 1 else [f"region_{axis}" for axis in range(len(self.shape))]
+            levels = [pd.RangeIndex(size, name=name) for size, name in zip(self.shape, names, strict=True)]
+        else:
+            levels = [self.labels.to_flat_index().rename(self.labels.name or "region")]
+        levels += [] if inner is None else [inner]
+        return pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0] if levels else pd.RangeIndex(1)
 
     def values_of(self, observed: Observed) -> Any:
         """Shape (*regions, time)."""

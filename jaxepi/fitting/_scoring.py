@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ._objective import Evaluation, Objective
+from ._objective import Evaluation
+
+# From points, their groups and rtol.
+Evaluator = Callable[[np.ndarray, np.ndarray, float], Evaluation]
 
 
 class Precision(NamedTuple):
@@ -40,7 +43,7 @@ class Descent(NamedTuple):
 
 
 def descend(
-    objective: Objective,
+    objective: Evaluator,
     points: Float[np.ndarray, "point coordinate"],
     groups: np.ndarray,
     precision: Precision,

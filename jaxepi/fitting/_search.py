@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ._kinks import descend_past_kinks
 from ._objective import Objective
 from ._optax import run_optax
 from ._scoring import FINE, ROUGH, Descent, descend
@@ -43,11 +44,11 @@ class Search:
             return apart
         # A start that is good in every region at once is never drawn, so the joint search begins from their own fits.
         slots = _joint_slots(objective.regions, shared)
-        is_fitted = np.isfinite(apart.best.at.value)
+        is_fitted = (objective.data.counts > 0) & np.isfinite(apart.best.at.value)
         own_points = apart.best.points[is_fitted] if is_fitted.any() else apart.best.points
         candidates = np.quantile(own_points, [0.5, 0.2, 0.8], axis=0)
         points = np.stack([self._given_shared(apart, shared, values, slots) for values in candidates])
-        joint = self._finish(apart.objective.replaced(slots=slots), points[None])
+        joint = self._finish(apart.objective.replaced(slots=slots, left_out=~is_fitted), points[None])
         again = self._given_shared(apart, shared, joint.best.points[0, slots[0]], slots)
         final = self._finish(joint.objective, np.stack([joint.best.points[0], again])[None])
         return final._replace(start_values=np.concatenate([joint.start_values, final.start_values[:, 1:]], axis=1))
@@ -94,18 +95,16 @@ class Search:
             rest = (groups[contending], FINE)
             ends.put(
                 contending,
-                descend(
+                descend_past_kinks(
                     objective, ends.points[contending], *rest, held=held, iterations=self.iterations, tick=self.tick
                 ),
             )
         refined = np.isin(np.arange(len(points)), contending)
         # Of starts that tie, one that converged is taken.
         rank = np.where(refined, ends.at.value - 100 * FINE.gain * ends.converged, np.inf).reshape(values.shape)
-        best = ends.take(rank.argmin(1) + np.arange(len(values)) * values.shape[1])
+        best = ends.take(rank.argmin(1) + np.arange(len(values)) * starts.shape[1])
         if not objective.rescue and (met_stiffness & ~best.converged).any():
             return self._finish(objective.replaced(rescue=True), ends.points.reshape(starts.shape), held)
-        if held is None and self.iterations:
-            _settle_on_kinks(objective, best, self.iterations)
         return Optimum(objective, best, values)
 
 
@@ -118,35 +117,3 @@ def _joint_slots(regions: int, shared: np.ndarray) -> np.ndarray:
     slots[:, shared] = np.arange(shared.sum())
     slots[:, ~shared] = shared.sum() + np.arange(regions * (~shared).sum()).reshape(regions, -1)
     return slots
-
-
-_NUDGE = 1e-6
-
-
-def _settle_on_kinks(objective: Objective, best: Descent, iterations: int) -> None:
-    """Finish the fits that stalled where the slope jumps, as it does when a fitted date meets an observation's."""
-    groups = np.flatnonzero(~best.converged & np.isfinite(best.at.value))
-    if not groups.size:
-        return
-
-    def slopes_around(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Along each coordinate: whether the slope changes sign upwards, and whether it jumps."""
-        nudges = _NUDGE * np.eye(objective.size)
-        below, above = (
-            objective(
-                np.clip(points[:, None] + side, 0, 1).reshape(-1, objective.size),
-                np.repeat(groups, objective.size),
-                FINE.rtol,
-            )
-            for side in (-nudges, nudges)
-        )
-        left, right = (
-            at.gradient.reshape(len(groups), objective.size, -1).diagonal(axis1=1, axis2=2) for at in (below, above)
-        )
-        smooth_change = 2 * _NUDGE * best.at.information[groups].diagonal(axis1=1, axis2=2)
-        return (left < 0) & (right > 0), right - left > 100 * smooth_change + 1e-3
-
-    _, held = slopes_around(best.points[groups])
-    settled = descend(objective, best.points[groups], groups, FINE, held=held, iterations=iterations * int(held.any()))
-    is_minimum, _ = slopes_around(settled.points)
-    best.put(groups, settled._replace(converged=settled.converged & (is_minimum | ~held).all(1)))

@@ -1,0 +1,76 @@
+"""Fitted curves over their data, and residuals."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import matplotlib.dates
+import numpy as np
+from matplotlib.figure import Figure
+
+from ._common import figure_and_axes, panels, plain
+
+
+class FitPanel(NamedTuple):
+    """`data` is (times, values). Each band has shape (2, time)."""
+
+    title: str
+    label: str
+    data: tuple[np.ndarray, np.ndarray]
+    times: np.ndarray
+    mean: np.ndarray
+    mean_band: np.ndarray | None
+    observation_band: np.ndarray | None
+
+
+def fits(each: Sequence[FitPanel], level: float, note: str, series: int, *, ax: Any, log: bool) -> Figure:
+    figure, axes = _grid(len(each), series, note, ax)
+    for ax, panel in zip(axes, each, strict=True):
+        ax.plot(*panel.data, ".", color="0.15", markersize=5 if len(each) == 1 else 3, label="data", zorder=3)
+        ax.plot(panel.times, panel.mean, color="C0", label="fitted mean", zorder=4)
+        for band, alpha, name in [(panel.mean_band, 0.4, "the mean"), (panel.observation_band, 0.15, "new data")]:
+            if band is not None:
+                label = f"{100 * level:g}% band for {name}"
+                ax.fill_between(panel.times, *band, color="C0", alpha=alpha, linewidth=0, label=label)
+        if log and (positive := panel.data[1][panel.data[1] > 0]).size:
+            ax.set_yscale("log")
+            ax.set_ylim(bottom=positive.min() / 3)
+        _label(ax, panel.title, panel.label, panel.times)
+    if len(each) == 1:
+        axes[0].legend(fontsize="small")
+    else:
+        entries = max((ax.get_legend_handles_labels() for ax in axes), key=lambda entry: len(entry[0]))
+        figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def residuals(each: Sequence[tuple[str, str, np.ndarray, np.ndarray]], note: str, series: int, *, ax: Any) -> Figure:
+    """Each panel is (title, label, times, standardised residuals)."""
+    figure, axes = _grid(len(each), series, note, ax)
+    for ax, (title, label, times, values) in zip(axes, each, strict=True):
+        ax.axhspan(-2, 2, color="C0", alpha=0.12, linewidth=0)
+        ax.axhline(0, color="C0", linewidth=1)
+        ax.plot(times, values, ".-", color="0.15", linewidth=0.4)
+        _label(ax, title, f"residual of {label} (s.d.)", times)
+    return figure
+
+
+def _grid(count: int, series: int, note: str, ax: Any) -> tuple[Figure, list[Any]]:
+    if count == 1:
+        figure, ax = figure_and_axes(ax)
+        return figure, [ax]
+    if ax is not None:
+        raise ValueError(f"ax holds one panel, but this figure has {count}. Leave it out, or choose one region.")
+    figure, axes = panels(count, columns=series if 1 < series <= 4 else 3)
+    if note:
+        figure.suptitle(note, fontsize="medium")
+    return figure, axes
+
+
+def _label(ax: Any, title: str, label: str, times: np.ndarray) -> None:
+    ax.set_title(plain(title.strip()), fontsize="medium")
+    ax.set_ylabel(plain(label))
+    if times.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7))
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    else:
+        ax.set_xlabel("time")
