@@ -19,13 +19,12 @@ def saturating(p):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[] if name == "seirs_nonmonotone" else [pytest.mark.slow])
-        for name in dict.fromkeys(case["model"] for case in WITH_R0)
-    ],
+    ["seirs_nonmonotone", *(pytest.param(name, marks=pytest.mark.slow) for name in ["sirs_immigration", "seir_power"])],
 )
 def test_elasticities_of_r0_equal_the_reference_derivatives(name):
-    for case in (case for case in WITH_R0 if case["model"] == name):
+    cases = [case for case in WITH_R0 if case["model"] == name]
+    assert cases
+    for case in cases:
         params, derivatives = case["params"], case["d_r0_d_param"]
         found = elasticities(
             lambda p, case=case: je.r0(getattr(je.models, name), case["params"] | p, y0=case["y0"]),

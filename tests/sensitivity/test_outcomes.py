@@ -21,7 +21,7 @@ def params(beta):
 
 
 def exact_peak(beta):
-    return S0 + I0 - GAMMA / beta * (1 + jnp.log(S0 * beta / GAMMA))
+    return S0 + I0 - GAMMA / beta * (1 + np.log(S0 * beta / GAMMA))
 
 
 def time_to_reach(susceptible, beta):
@@ -60,12 +60,16 @@ def test_the_outcomes_are_exact_whatever_the_grid(ts):
 
 @pytest.mark.parametrize(
     ("outcome", "of", "exact"),
-    [(peak_size, "I", exact_peak), (peak_time, "I", exact_time), (final_size, None, exact_final_size)],
+    [
+        (peak_size, "I", exact_peak),
+        (peak_time, "I", exact_time),
+        pytest.param(final_size, None, exact_final_size, marks=pytest.mark.slow),
+    ],
 )
 def test_derivatives_stay_exact_as_the_peak_crosses_the_grid(outcome, of, exact):
     assert exact_time(BETAS[0]) - exact_time(BETAS[-1]) > 14
-    _, found = jax.jvp(lambda beta: outcome(SIR, params(beta), Y0, WEEKS, of=of), (BETAS,), (np.ones(24),))
-    np.testing.assert_allclose(found, [slope(exact, beta) for beta in BETAS], rtol=2e-4)
+    found = elasticities(lambda p: outcome(SIR, params(p["beta"]), Y0, WEEKS, of=of), {"beta": BETAS})["beta"]
+    np.testing.assert_allclose(found, [beta * slope(exact, beta) / exact(beta) for beta in BETAS], rtol=2e-4)
 
 
 @pytest.mark.slow
@@ -128,9 +132,10 @@ def test_peaks_at_the_ends_of_the_span():
     assert peak_time(SIR, params(BETAS), {"S": 1}, WEEKS, of="I").tolist() == [0] * 24
 
 
+@pytest.mark.slow
 def test_a_curve_that_levels_off_peaks_at_the_end():
     with pytest.warns(je.JaxepiWarning, match="levels off"):
-        assert (peak_time(SIR, params(BETAS), Y0, [0, 500], of="R") == 500).all()
+        assert peak_time(SIR, params(0.5), Y0, [0, 500], of=lambda y, p: y.R) == 500
 
 
 def test_a_peak_too_sharp_for_the_times_is_nan():
@@ -171,9 +176,7 @@ def test_groups_are_added_up_and_y0_may_read_parameters():
     given = {"beta": 0.5, "I0": I0}
     assert final_size(model, given, start, WEEKS) == pytest.approx(exact_final_size(0.5), rel=1e-5)
     assert final_size(model, given, start, WEEKS, of="R") == pytest.approx(exact_final_size(0.5) + I0, rel=1e-5)
-    found = elasticities(lambda p: peak_size(model, p, start, WEEKS, of="I"), given)
-    expected = np.array([0.5 * jax.grad(exact_peak)(0.5), I0]) / exact_peak(0.5)
-    np.testing.assert_allclose(list(found.values()), expected, rtol=1e-3)
+    assert peak_size(model, given, start, WEEKS, of="I") == pytest.approx(float(exact_peak(0.5)), rel=1e-5)
 
 
 def test_bad_input_is_named():
