@@ -66,7 +66,8 @@ class Basins:
             if isinstance(one, LimitCycle):
                 name, path = f"cycle of period {one.period:.4g}", one.ys
             else:
-                name, path = f"{'disease-free' if one.disease_free else 'endemic'} {one.kind}", np.array([one.state])
+                prefix = "disease-free " if one.disease_free else "endemic " if self._infected.any() else ""
+                name, path = prefix + one.kind, np.array([one.state])
             attractors.append((f"{number}: {name}", path @ weights[:, 0], path @ weights[:, 1]))
         plane = [(name, self.starts @ weight) for name, weight in zip((x, y), weights.T, strict=True)]
         return draw_basins(plane, self.labels, self._included, attractors, ax=ax)

@@ -1,5 +1,6 @@
 """The derivatives of a field that continuation needs. Each compiles once for a model, whichever parameters vary."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -29,7 +30,8 @@ def _linearised(function: Callable[[Array, Array], Array], y: Array, params: Arr
     return jnp.column_stack([value, matrix])
 
 
-@eager_jit
+# Called thousands of times, which repays a longer compilation.
+@functools.partial(eager_jit, optimise=True)
 def slopes(dynamics: Dynamics, y: Array, params: Array, directions: Array) -> Array:
     """Columns: the field, its derivative in each state, then in each of the `directions` of the flat `params`."""
     return _linearised(lambda y, p: _field(dynamics, y, p), y, params, directions)

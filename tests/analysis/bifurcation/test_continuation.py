@@ -248,3 +248,25 @@ def test_a_continuum_is_reported_and_its_threshold_is_still_found():
     with pytest.warns(je.JaxepiWarning, match="continuum"):
         diagram = je.continuation(je.models.sir, {"gamma": 0.1, "N": 1000}, "beta", (0, 1))
     assert values(diagram) == [pytest.approx(0.1)]
+
+
+@pytest.mark.slow
+def test_identical_patches_break_their_symmetry_at_one_pitchfork():
+    def field(t, y, p):
+        infection = p.beta * y.S * y.I**2
+        return 0.5 * (1 - y.S) - infection + y.S[::-1] - y.S, infection - 0.3 * y.I + 0.01 * (y.I[::-1] - y.I)
+
+    model = je.Model(field, dict.fromkeys("SI", je.Var(shape=(2,))), ["beta"], infected=["I"])
+    diagram = je.continuation(model, {}, "beta", (0.1, 20))
+    assert kinds(diagram) == ["fold", "fold", "fold", "pitchfork", "fold", "fold"]
+    # The difference between the patches is neutral where 0.28 (2.5 + x) = 0.6 x, with x = beta I^2.
+    x = 0.7 / 0.32
+    assert diagram.points[3].value == pytest.approx(x / (x * 0.5 / (0.5 + x) / 0.3) ** 2, rel=1e-7)
+    assert len(diagram.branches) == 3
+
+
+@pytest.mark.slow
+def test_a_fold_at_the_very_end_of_the_range_is_no_failure():
+    diagram = je.continuation(QUADRATIC, SUPERCRITICAL, "a", (96.8, 300))
+    assert diagram.points[-1].kind == "hopf"
+    assert min(branch.values.min() for branch in diagram.branches[1:]) == pytest.approx(96.8, rel=1e-8)
