@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint bench papers
 
 demo: .venv/.runtime
 	$(BIN)/python -m jaxepi
@@ -19,6 +19,9 @@ lint: .venv/.dev
 
 bench: .venv/.dev
 	$(BIN)/python -m experiments.benchmarks
+
+papers: .venv/.runtime
+	$(BIN)/python -m experiments.papers
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxepi needs Python 3.11 or later: try make PYTHON=python3.11")'

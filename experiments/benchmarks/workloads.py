@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 POPULATION = 1e6
 MEMBERS = 8192
@@ -37,3 +38,25 @@ def derivatives(y: Any, varied: Any, b: Any = FIXED["b"], d: Any = FIXED["d"], d
         epsilon * E - (d + k + d1) * I,
         k * I - (d + gamma) * R,
     ]
+
+
+def reference(varied: dict[str, np.ndarray], rtol: float = 1e-12) -> np.ndarray:
+    """These members' trajectories by SciPy's DOP853."""
+
+    def solve(member: np.ndarray) -> np.ndarray:
+        solution = solve_ivp(
+            lambda t, y: derivatives(y, member), DAYS[[0, -1]], Y0, "DOP853", DAYS, rtol=rtol, atol=rtol
+        )
+        return solution.y.T
+
+    return np.array([solve(member) for member in table(varied)])
+
+
+def table(varied: dict[str, np.ndarray]) -> np.ndarray:
+    """A row for each member."""
+    return np.column_stack([varied[name] for name in VARIED])
+
+
+def error(ys: Any, exact: np.ndarray) -> float:
+    """Over the first members, which `exact` holds."""
+    return float((np.abs(np.asarray(ys[: len(exact)]) - exact) / (np.abs(exact) + 1)).max())

@@ -68,11 +68,13 @@ def bind(
     batches: Mapping[str, tuple[int, ...]] | None = None,
     constant_for: str | None = None,
     y0_name: str = "y0",
+    check_count: Callable[[int], None] = lambda count: None,
 ) -> Members:
     """Check `params` and `y0`, and broadcast them with the `batches` of the verb's other arguments.
 
     Names outside the model go to `extras`; `y0` must read them, or `also_read` list them. A verb that cannot take
-    parameters that change in time gives its name as `constant_for`.
+    parameters that change in time gives its name as `constant_for`. `check_count` may refuse the number of members
+    before any memory is spent on them.
     """
     given, in_schedules = resolve_names(as_mapping(params, "params"), dynamics.params.shapes)
     _check_missing(dynamics, given, also_read)
@@ -87,7 +89,7 @@ def bind(
         values[name], own_batches[name], valid = _parameter(dynamics, name, given[name])
         validity.append(valid)
     all_batches = {f"params[{name!r}]": batch for name, batch in own_batches.items()} | dict(batches or {})
-    common_shape(all_batches)
+    check_count(math.prod(common_shape(all_batches)))
 
     reads: set[str] = set()
     initial = None
@@ -102,6 +104,7 @@ def bind(
         validity.append(check_bounds(value, dynamics.states.bounds[name], what, len(own_shape)))
 
     shape = common_shape(all_batches)
+    check_count(math.prod(shape))
     flat = {name: _flatten_parameter(dynamics, name, values[name], shape) for name in names}
     model_params = {name: flat.pop(name) for name in dynamics.params.names}
     if initial is not None:

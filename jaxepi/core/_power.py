@@ -23,14 +23,27 @@ def power(x: ArrayLike, p: ArrayLike) -> Array:
     0.0
     """
     dtype = jnp.result_type(float, x, p)
-    x, p = jnp.broadcast_arrays(jnp.asarray(x, dtype), jnp.asarray(p, dtype))
-    is_zero = x == 0
-    magnitude = jnp.exp(p * log(jnp.where(is_zero, 1, jnp.abs(x))))
+    return _power(*jnp.broadcast_arrays(jnp.asarray(x, dtype), jnp.asarray(p, dtype)))
+
+
+@jax.custom_jvp
+def _power(x: Array, p: Array) -> Array:
     half = p / 2
-    sign_below_zero = jnp.where(half == jnp.floor(half), 1, jnp.where(p == jnp.floor(p), -1, 0)).astype(dtype)
-    # Written as polynomials so that first and second derivatives at zero come out exact.
-    at_zero = jnp.where(p == 1, x, jnp.where(p == 2, x * x, jnp.where(p == 0, 1, 0 * p)))
-    return jnp.where(is_zero, at_zero, magnitude * jnp.where(x < 0, sign_below_zero, 1))
+    below_zero = jnp.where(half == jnp.floor(half), 1, jnp.where(p == jnp.floor(p), -1, 0)).astype(x.dtype)
+    factor = jnp.where(x > 0, 1, jnp.where(x < 0, below_zero, (p == 0).astype(x.dtype)))
+    return factor * jnp.exp(p * log(jnp.where(x == 0, 1, jnp.abs(x))))
+
+
+def _slope(x: Array, p: Array, value: Array) -> Array:
+    # At zero, written as a polynomial so that the second derivative is exact too.
+    at_zero = jnp.where(p == 2, 2 * x, (p == 1).astype(x.dtype))
+    return jnp.where(x == 0, at_zero, p * value * _reciprocal(jnp.where(x == 0, 1, x)))
+
+
+_power.defjvps(
+    lambda dx, value, x, p: dx * _slope(x, p, value),
+    lambda dp, value, x, p: dp * (value * log(jnp.where(x == 0, 1, jnp.abs(x)))),
+)
 
 
 def strict_power(x: Array, p: Array) -> Array:

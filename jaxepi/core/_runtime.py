@@ -1,8 +1,10 @@
 """How JAX is set up for jaxepi, and what state it is in."""
 
+import concurrent.futures
 import contextlib
 import functools
 import os
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +15,26 @@ from ._messages import warn
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def for_each_in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`function` of each item, on every core. The first goes alone, in case it compiles."""
+    results = [function(item) for item in items[:1]]
+    if len(items) > 1:
+        # Threads do not inherit JAX's context managers.
+        precision, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+        def in_context(item: Any) -> Any:
+            with jax.enable_x64(precision), jax.default_device(device):
+                return function(item)
+
+        results += _threads().map(in_context, items[1:])
+    return results
+
+
+@functools.cache
+def _threads() -> concurrent.futures.Executor:
+    return concurrent.futures.ThreadPoolExecutor(core_count())
 
 
 def configure_jax() -> None:

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ._jets import Jet, derivatives_of, value_of
 from ._problem import Problem
-from ._step import Attempt, value_of
+from ._step import Attempt
 
 Block = Float[Array, "component lane"]
 
+# A field that reads t in ways that cannot be foreseen is sampled at least this often, and between any two outputs.
+LEAST_STEPS_IN_TIME = 256
 # A component that starts empty grows like a high power of t, which no step can follow in relative terms. Until it has
 # filled, it may err by this fraction of the smallest initial value.
 _FILLING = 1e-20
@@ -49,36 +52,40 @@ def updated_allowance(problem: Problem, allowance: Allowance, z: Block) -> Allow
     return Allowance(floor, jnp.maximum(allowance.slack, relative + 10 * floor))
 
 
-def error_ratio(start: Array, attempt: Attempt, rtol: Block, floor: Block, cornered: Bool[Array, " lane"]) -> Array:
-    """Each lane's largest error over what is allowed.
+def squared_error(start: Jet, attempt: Attempt, rtol: Block, floor: Block, cornered: Bool[Array, " lane"]) -> Array:
+    """Each lane's error, squared, where 1 is the most allowed.
 
     A lane is `cornered` when its step has become minute, as at an unannounced jump in the rate into an empty state.
-    Errors are then measured against its largest component.
+    Errors are then measured against the whole state.
     """
-    size = jnp.maximum(jnp.abs(value_of(start)), value_of(attempt.size))
-    largest = size.max(0, keepdims=True)
-    ratio = _worst(jnp.abs(value_of(attempt.error)) / (rtol * jnp.where(cornered[None], largest, size) + floor))
-    if start.ndim == 2:
-        return ratio
+    size = larger(jnp.abs(value_of(start)), jnp.abs(value_of(attempt.z)))
+    total = size.sum(0, keepdims=True)
+    error = _squared_norm(value_of(attempt.error) / (rtol * jnp.where(cornered[None], total, size) + floor))
     # Derivatives need their own control: at an equilibrium the state alone would allow any step.
-    before, after, errors = (jnp.abs(x.reshape(-1, *size.shape)[1:]) for x in (start, attempt.size, attempt.error))
-    sizes = jnp.maximum(before, after)
-    norms = sizes.max(1, keepdims=True)
-    scales = jnp.where(
-        size[None] == 0, sizes + _NEGLIGIBLE_AT_REST * norms, norms + _NEGLIGIBLE_DERIVATIVE * largest[None]
-    )
-    in_derivatives = _worst((errors / (rtol[None] * scales + _tiny(0.85))).reshape(-1, size.shape[1]))
-    return jnp.where(cornered & (in_derivatives < jnp.inf), ratio, jnp.maximum(ratio, in_derivatives))
+    for jets in zip(derivatives_of(start), derivatives_of(attempt.z), derivatives_of(attempt.error), strict=True):
+        before, after, errors = (x.reshape(-1, *size.shape) for x in jets)
+        sizes = larger(jnp.abs(before), jnp.abs(after))
+        norms = sizes.sum(1, keepdims=True)
+        at_rest, moving = sizes + _NEGLIGIBLE_AT_REST * norms, norms + _NEGLIGIBLE_DERIVATIVE * total[None]
+        worst = _squared_norm(errors / (rtol[None] * jnp.where(size[None] == 0, at_rest, moving) + _tiny(0.85))).max(0)
+        error = jnp.where(cornered & (worst < jnp.inf), error, jnp.maximum(error, worst))
+    return error
 
 
-def _worst(ratios: Array) -> Array:
-    return jnp.where(ratios < jnp.inf, ratios, jnp.inf).max(0)
+def _squared_norm(ratios: Array) -> Array:
+    """The mean square of a small model's components. A large model's many quiet ones do not dilute it."""
+    return (ratios * ratios).sum(-2) / min(ratios.shape[-2], 4)
+
+
+def larger(a: Array, b: Array) -> Array:
+    """`jnp.maximum` in one instruction rather than four. NaN comes through from `b` only."""
+    return jnp.where(a > b, a, b)
 
 
 def held_above_zero(before: Block, after: Block, floor: Block, non_negative: np.ndarray) -> Block:
     """Keep a vanishing state just positive. At exactly zero it could never return, and nobody would know."""
     vanishing = non_negative & (before >= 0) & (after < _tiny(0.95)) & (after > -10 * floor)
-    return jnp.where(vanishing, jnp.minimum(before, _tiny(0.95)), after)
+    return jnp.where(vanishing, jnp.where(before < _tiny(0.95), before, _tiny(0.95)), after)
 
 
 def returned_from_underflow(before: Block, after: Block, floor: Block) -> Bool[Array, " lane"]:

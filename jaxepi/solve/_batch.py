@@ -12,22 +12,27 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ._block import solve_block
+from ._fusion import TOO_LARGE_TO_FUSE
+from ._jets import with_value
 from ._problem import Plan, Result, component_count, member_count, select_members
 from ._status import STIFF, Status
-from ._step import value_of, with_value
 
-VECTOR_WIDTH = 8
-# Numbers in one block's state: on a CPU its stages should stay in cache, and an accelerator needs work for every thread.
-_BLOCK_SIZE = {"cpu": 2**10}
-_ACCELERATOR_BLOCK_SIZE = 2**19
+_VECTOR_WIDTH = 8
+# The lanes of a block wait for its slowest, and on a CPU they share a cache, so there a block is narrow. An
+# accelerator needs work for every thread.
+_CPU_LANES = 32
+_ACCELERATOR_NUMBERS = 2**19
 _LEAST_LANES_FOR_A_DEVICE = 64
 
 
-def widest_block(plan: Plan, leaves: Sequence[Any], platform: str) -> int:
-    """The number of lanes in a full block on this kind of device: a power of two."""
-    size = component_count(plan, plan.problem(leaves).dynamics) * math.prod(plan.jet_shape(leaves))
-    lanes = _BLOCK_SIZE.get(platform, _ACCELERATOR_BLOCK_SIZE) / size
-    return max(4 * VECTOR_WIDTH, 2 ** round(math.log2(lanes)))
+def widest_block(plan: Plan, leaves: Sequence[Any], platform: str, *, implicit: bool = False) -> int:
+    """The number of lanes in a full block on this kind of device."""
+    components = component_count(plan, plan.problem(leaves).dynamics)
+    size = components * plan.jet_size(leaves) * (components + 1 if implicit else 1)
+    if platform != "cpu":
+        return max(_CPU_LANES, 2 ** round(math.log2(_ACCELERATOR_NUMBERS / size)))
+    widths = (_VECTOR_WIDTH, _VECTOR_WIDTH // 2) if implicit else (_CPU_LANES, _CPU_LANES // 2, _VECTOR_WIDTH)
+    return next((lanes for lanes in widths if lanes * size < TOO_LARGE_TO_FUSE // 2), widths[0])
 
 
 def usable_devices() -> tuple[Any, ...]:
@@ -36,7 +41,7 @@ def usable_devices() -> tuple[Any, ...]:
     return () if is_placed else tuple(jax.local_devices())
 
 
-def over_devices(function: Any, leaves: Sequence[Any], devices: Sequence[Any]) -> Any:
+def _over_devices(function: Any, leaves: Sequence[Any], devices: Sequence[Any]) -> Any:
     """`function` of each device's equal share of the members."""
     if len(devices) < 2:
         return function(list(leaves))
@@ -53,11 +58,11 @@ def solve_batch(plan: Plan, leaves: list[Any]) -> Result:
         devices = ()
     shares = len(devices) or 1
     blocks = math.ceil(count / shares / widest_block(plan, leaves, jax.default_backend()))
-    lanes = 1 if count == 1 else VECTOR_WIDTH * math.ceil(count / shares / blocks / VECTOR_WIDTH)
+    lanes = 1 if count == 1 else _VECTOR_WIDTH * math.ceil(count / shares / blocks / _VECTOR_WIDTH)
     padded = shares * blocks * lanes
     if padded > count:
         leaves = select_members(leaves, np.minimum(np.arange(padded), count - 1))
-    result = over_devices(functools.partial(_solve_share, plan, blocks), leaves, devices)
+    result = _over_devices(functools.partial(_solve_share, plan, blocks), leaves, devices)
     return jax.tree.map(lambda x: x[:count], result)
 
 
@@ -78,7 +83,7 @@ def _solve_share(plan: Plan, blocks: int, leaves: list[Any]) -> Result:
 def _rescued(plan: Plan, leaves: list[Any], result: Result) -> Result:
     """Solve the stiff members again, a few at a time, so that one of them does not cost a whole block."""
     count = member_count(leaves)
-    lanes = min(count, widest_block(plan, leaves, jax.default_backend()) // 16)
+    lanes = min(count, widest_block(plan, leaves, jax.default_backend(), implicit=True))
 
     def rescue(result: Result) -> Result:
         is_stiff = result.status == STIFF
@@ -92,8 +97,10 @@ def _rescued(plan: Plan, leaves: list[Any], result: Result) -> Result:
 def _finished_block(plan: Plan, leaves: list[Any], *, implicit: bool) -> Result:
     """A block's result with its spare times cut off. Failed members are NaN, with derivatives of zero."""
     result = solve_block(plan, leaves, implicit=implicit)
-    ys = result.ys[:, : plan.problem(leaves).ts.shape[1]]
-    blank = jnp.zeros(ys.shape[2:], ys.dtype)
-    blank = with_value(blank, jnp.full_like(value_of(blank, own_axes=1), jnp.nan))
-    ok = (result.status == Status.OK.value).reshape(-1, *[1] * (ys.ndim - 1))
-    return result._replace(ys=jnp.where(ok, ys, blank[None, None]))
+    times, ok = plan.problem(leaves).ts.shape[1], result.status == Status.OK.value
+    fillers = with_value(jax.tree.map(lambda _: 0, result.ys), jnp.nan)
+
+    def finished(ys: Any, filler: Any) -> Any:
+        return jnp.where(ok.reshape(-1, *[1] * (ys.ndim - 1)), ys[..., :times, :], filler)
+
+    return result._replace(ys=jax.tree.map(finished, result.ys, fillers))

@@ -1,7 +1,5 @@
 """The loop that integrates one block of members, each lane with its own step size."""
 
-import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,17 +11,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from . import _accuracy as accuracy
 from ._fusion import can_fuse, fused
+from ._jets import Jet, value_of, with_value
 from ._methods import Rodas4, Tsit5
+from ._output import empty_series, written
 from ._problem import Plan, Result, component_count, member_count
 from ._status import STIFF, Status
-from ._step import AT_START, FREE, Attempt, Choice, Instant, Point, Stepper, take_rows, value_of, with_value
+from ._step import AT_START, FREE, Attempt, Choice, Instant, Point, Stepper, take_rows
 from ._stiffness import spectral_radius
 from ._system import System
 
 # Outputs written by each step. Writing a fixed window keeps the lanes together; longer steps are cut to it.
-_WINDOW = 8
-# A field that reads t in ways that cannot be foreseen is sampled at least this often, and between any two outputs.
-_LEAST_STEPS_IN_TIME = 256
+_WINDOW = 5
 # Checks that can wait are made this many steps apart.
 _STEPS_BETWEEN_REVIEWS = 64
 _DOOMED_RTOL = 1e-2
@@ -40,20 +38,20 @@ class _Lanes(NamedTuple):
     steps: Int[Array, " lane"]
     status: Int[Array, " lane"]
     left_bounds: Float[Array, "state lane"]
-    buffer: Float[Array, "lane time jet_row"]
+    series: Jet
 
 
 def solve_block(plan: Plan, leaves: Sequence[Any], *, implicit: bool) -> Result:
     """Solve all members in one loop. `ys` has spare times at its end, and is meaningless for failed members."""
-    lanes, jet_shape = member_count(leaves), plan.jet_shape(leaves)
+    lanes, jet_size = member_count(leaves), plan.jet_size(leaves)
     leaves = [jnp.moveaxis(leaf, 0, -1) for leaf in leaves]
     system = System(plan, plan.problem(leaves), lanes)
     components = component_count(plan, plan.problem(leaves).dynamics)
-    width = lanes * math.prod(jet_shape) * (components + 1 if implicit else 1)
+    width = lanes * jet_size * (components + 1 if implicit else 1)
     is_fused = can_fuse(system.switches.between, width, max(components, _WINDOW, system.switches.count))
 
     def run(leaves: list[Array], go: Any = True) -> Result:
-        return _Loop(plan, system, leaves, jet_shape, implicit=implicit, is_fused=is_fused).run(go)
+        return _Loop(plan, system, leaves, implicit=implicit, is_fused=is_fused).run(go)
 
     return fused(run, leaves) if is_fused else run(leaves)
 
@@ -64,19 +62,18 @@ class _Loop:
         plan: Plan,
         system: System,
         leaves: list[Array],
-        jet_shape: tuple[int, ...],
         *,
         implicit: bool,
         is_fused: bool,
     ) -> None:
-        self.plan, self.system, self.leaves, self.jet_shape = plan, system, leaves, jet_shape
+        self.plan, self.system, self.leaves = plan, system, leaves
         self.implicit, self.is_fused = implicit, is_fused
         self.problem = problem = plan.problem(leaves)
         self.outputs = len(problem.ts)
         self.window = 1 if implicit or system.switches.reads_time else min(_WINDOW, self.outputs)
         solver = Rodas4() if implicit else Tsit5()
         self.stepper = Stepper(plan, system, solver, self.window)
-        self.exponent = -1 / solver.order(None)
+        self.exponent = -1 / (2 * solver.order(None))
         self.epsilon = float(jnp.finfo(problem.ts.dtype).eps)
 
         self.t0 = jnp.broadcast_to(problem.t0, (system.lanes,))
@@ -92,15 +89,14 @@ class _Loop:
         self.first_h = lanes.h
         allowance = accuracy.initial_allowance(self.problem, value_of(lanes.point.z))
         lanes, _ = lax.while_loop(lambda carry: self._is_running(carry[0]).any(), self._stretch, (lanes, allowance))
-        ys = lanes.buffer.reshape(*lanes.buffer.shape[:2], *self.jet_shape, -1)
-        return Result(ys, lanes.status, lanes.left_bounds.T)
+        return Result(lanes.series, lanes.status, lanes.left_bounds.T)
 
     def _is_running(self, lanes: _Lanes) -> Array:
         return lanes.index < self.outputs
 
     def _start(self) -> _Lanes:
         count, passed = self.system.lanes, self.switch_times <= self.t0[None]
-        point = self.stepper.begin(self.leaves, (), self.rising == passed)
+        point = self.stepper.begin(self.leaves, self.rising == passed)
         z, slope = value_of(point.z), value_of(point.slope)
         rate = jnp.maximum((-slope / jnp.where(z == 0, jnp.inf, z)).max(0), jnp.abs(slope).max(0) / jnp.abs(z).max(0))
         h = jnp.where(rate < jnp.inf, jnp.minimum(0.1 / rate, 0.01 * self.span), 1e-6 * self.span)
@@ -114,9 +110,7 @@ class _Loop:
             steps=zeros,
             status=zeros,
             left_bounds=jnp.full((self.system.states.size, count), jnp.inf),
-            buffer=jnp.zeros(
-                (count, self.outputs + self.window, math.prod(self.jet_shape) * len(self.plan.rows)), z.dtype
-            ),
+            series=empty_series(point.z, self.outputs + self.window, len(self.plan.rows)),
         )
 
     def _stopped(self, lanes: _Lanes, which: Array, status: Any) -> _Lanes:
@@ -160,7 +154,11 @@ class _Loop:
 
     def _choose(self, lanes: _Lanes) -> Choice:
         t, times = lanes.now.t, self.stepper.output_times(self.problem.ts, lanes.index)
-        h = jnp.minimum(lanes.h, self.span / _LEAST_STEPS_IN_TIME) if self.system.switches.reads_time else lanes.h
+        h = (
+            jnp.minimum(lanes.h, self.span / accuracy.LEAST_STEPS_IN_TIME)
+            if self.system.switches.reads_time
+            else lanes.h
+        )
         end = Instant(jnp.maximum(jnp.minimum(t + h, times[-1]), t), jnp.full_like(lanes.index, FREE))
         if self.system.switches.count:
             pending = jnp.where(lanes.passed, jnp.inf, self.switch_times)
@@ -179,21 +177,21 @@ class _Loop:
         rtol = self.problem.rtol[None]
         if self.implicit:
             rtol = jnp.where(self._is_doomed(lanes, self._field(lanes, z)), _DOOMED_RTOL, rtol)
-        cornered = lanes.h < 1e-9 * (t - self.t0 + self.first_h) + 100 * clock
-        ratio = accuracy.error_ratio(lanes.point.z, attempt, rtol, allowance.floor, cornered)
+        cornered = taken < 1e-9 * (t - self.t0 + self.first_h) + 100 * clock
+        error = accuracy.squared_error(lanes.point.z, attempt, rtol, allowance.floor, cornered)
         running = self._is_running(lanes)
-        accepted = running & (ratio <= 1)
+        accepted = running & (error <= 1)
         # Single precision is plenty for a step size, and its logarithm is vectorised.
-        growth = jnp.clip(0.9 * jnp.exp(self.exponent * jnp.log(ratio.astype(jnp.float32))), 0.2, 10).astype(t.dtype)
+        growth = 0.9 * jnp.exp(self.exponent * jnp.log(error.astype(jnp.float32)))
+        growth = jnp.where(growth > 0.2, jnp.where(growth < 10, growth, 10), 0.2).astype(t.dtype)
         was_cut = choice.end.t < t + lanes.h
         h = jnp.where(was_cut & (growth > 1), jnp.maximum(lanes.h, taken * growth), taken * growth)
 
-        held = accuracy.held_above_zero(z, value_of(attempt.end.z), allowance.floor, self.non_negative)
-        end = attempt.end._replace(z=with_value(attempt.end.z, held))
+        held = accuracy.held_above_zero(z, value_of(attempt.unreported), allowance.floor, self.non_negative)
         passed = lanes.passed | (jnp.arange(1, len(lanes.passed) + 1)[:, None] == choice.end.anchor[None])
         moved = lanes._replace(
             now=choice.end,
-            point=end,
+            point=Point(with_value(attempt.unreported, held), attempt.slope),
             passed=passed,
             index=jnp.minimum(lanes.index + choice.covered, self.outputs),
             left_bounds=self._left_bounds(lanes, held, taken, allowance),
@@ -205,11 +203,11 @@ class _Loop:
         )._replace(
             h=h,
             steps=lanes.steps + ~(was_cut & accepted),
-            buffer=self._written(lanes, attempt, allowance),
+            series=written(lanes.series, self._outputs(attempt, allowance), lanes.index, is_fused=self.is_fused),
         )
 
-        stalled = ~accepted & ~(h > 2 * clock + 1e-20 * self.first_h)
-        cause = jnp.where(ratio < jnp.inf, Status.STEP_TOO_SMALL.value, Status.NOT_FINITE.value)
+        stalled = h < 2 * clock + 1e-20 * self.first_h
+        cause = jnp.where(error < jnp.inf, Status.STEP_TOO_SMALL.value, Status.NOT_FINITE.value)
         out_of_steps = Status.MAX_STEPS.value if self.implicit else STIFF
         failed = stalled | (lanes.steps >= self.problem.max_steps)
         return self._stopped(lanes, failed, jnp.where(stalled, cause, out_of_steps))
@@ -217,41 +215,14 @@ class _Loop:
     def _left_bounds(self, lanes: _Lanes, z1: Array, taken: Array, allowance: accuracy.Allowance) -> Array:
         states = self.system.states.size
         before, after = value_of(lanes.point.z)[:states], z1[:states]
-        bound = jnp.clip(after, self.low, self.high)
-        when = lanes.now.t[None] + taken[None] * jnp.maximum((before - bound) / (before - after), 0)
-        return jnp.where(
-            jnp.abs(after - bound) > allowance.slack[:states], jnp.fmin(lanes.left_bounds, when), lanes.left_bounds
-        )
+        bound = jnp.where(after < self.low, self.low, jnp.where(after > self.high, self.high, after))
+        when = lanes.now.t[None] + taken[None] * accuracy.larger((before - bound) / (before - after), 0)
+        is_news = (jnp.abs(after - bound) > allowance.slack[:states]) & (lanes.left_bounds == jnp.inf)
+        return jnp.where(is_news, when, lanes.left_bounds)
 
-    def _written(self, lanes: _Lanes, attempt: Attempt, allowance: accuracy.Allowance) -> Array:
-        """Write the whole window. What the step did not reach, or a rejected step wrote, is written again later."""
-        slack = jnp.maximum(allowance.slack, self.problem.rtol[None] * value_of(attempt.size))
+    def _outputs(self, attempt: Attempt, allowance: accuracy.Allowance) -> Jet:
+        """With zero for what is negative only by the error allowed."""
+        slack = accuracy.larger(allowance.slack, self.problem.rtol[None] * value_of(attempt.z))
         slack = take_rows(jnp.where(self.non_negative, slack, 0), self.plan.rows)[None]
-        values = value_of(attempt.outputs, own_axes=3)
-        outputs = with_value(attempt.outputs, jnp.where((values < 0) & (values > -slack), 0, values))
-        windows = outputs.reshape(-1, *values.shape)
-        if not self.is_fused:
-            return _write_together(lanes.buffer, windows, lanes.index)
-        return lax.platform_dependent(lanes.buffer, windows, lanes.index, cpu=_write_in_turn, default=_write_together)
-
-
-def _by_lane(windows: Float[Array, "jet window row lane"]) -> Float[Array, "lane window jet_row"]:
-    return windows.transpose(3, 1, 0, 2).reshape(windows.shape[3], windows.shape[1], -1)
-
-
-def _write_together(buffer: Array, windows: Array, index: Array) -> Array:
-    write = functools.partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
-    return jax.vmap(write)(buffer, _by_lane(windows), index)
-
-
-def _write_in_turn(buffer: Array, windows: Array, index: Array) -> Array:
-    """The same without a scatter, which a fused loop cannot hold."""
-
-    def write(lane: Array, buffer: Array) -> Array:
-        window, at = (
-            lax.dynamic_slice_in_dim(x, lane, 1, x.ndim - 1, allow_negative_indices=False) for x in (windows, index)
-        )
-        corner = (lane.astype(at.dtype), at[0], np.int32(0))
-        return lax.dynamic_update_slice(buffer, _by_lane(window), corner, allow_negative_indices=False)
-
-    return lax.fori_loop(0, len(buffer), write, buffer)
+        values = value_of(attempt.outputs)
+        return with_value(attempt.outputs, jnp.where((values < 0) & (values > -slack), 0, values))

@@ -19,7 +19,7 @@ from ._system import System
 
 # Between two outputs. Diffrax's adjoints hold memory in proportion, so it is far below the tuned path's limit.
 _DEFAULT_MAX_STEPS = 2**14
-_LEAST_STEPS_IN_TIME = 256
+_ATOL_OF_SMALLEST = 1e-3
 
 
 def solve_with_diffrax(plan: Plan, leaves: list[Any], solver: Any, adjoint: Any, max_steps: int | None) -> Result:
@@ -71,8 +71,8 @@ def _solve_member(plan: Plan, solver: Any, adjoint: Any, max_steps: int, leaves:
         positive = rising == ((rank[len(ts) :] < position) | (switch_times <= t0))
         length = lax.stop_gradient(end - start)
         is_sampled = system.switches.reads_time & (length > 0)
-        longest = jnp.where(is_sampled, span / _LEAST_STEPS_IN_TIME / jnp.where(is_sampled, length, 1), 1)
-        # A flow starts each interval empty; it is as small as the smallest state, or it is not controlled.
+        longest = jnp.where(is_sampled, span / accuracy.LEAST_STEPS_IN_TIME / jnp.where(is_sampled, length, 1), 1)
+        # Diffrax takes one atol for all components, and flows start empty, so it follows the smallest state.
         atol = floor[:states, 0].max() + _ATOL_OF_SMALLEST * rtol * _smallest(lax.stop_gradient(z[:states]))
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
@@ -101,9 +101,6 @@ def _solve_member(plan: Plan, solver: Any, adjoint: Any, max_steps: int, leaves:
     zs = zs[rank[: len(ts)]]
     ys = jnp.where(status == Status.OK.value, zs[:, np.array(plan.rows)], jnp.nan)
     return Result(ys, status, _left_bounds(ts, lax.stop_gradient(zs[:, :states]), system, rtol))
-
-
-_ATOL_OF_SMALLEST = 1e-3
 
 
 def _smallest(y: Array) -> Array:

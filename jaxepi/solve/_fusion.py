@@ -16,7 +16,7 @@ from jax.extend import core
 
 _FIRST_UNTESTED_JAX = (0, 13)
 # XLA hands matrix products, and reductions of this many numbers, to libraries that such a function cannot call.
-_TOO_LARGE = 4096
+TOO_LARGE_TO_FUSE = 4096
 _PLAIN_PRIMITIVES = frozenset(
     """
     abs add add_any and argmax argmin atan bitcast_convert_type broadcast_in_dim ceil clamp concatenate
@@ -36,7 +36,7 @@ def can_fuse(field: Any, width: int, own_size: int) -> bool:
         jax.default_backend() == "cpu"
         and jax.__version_info__ < _FIRST_UNTESTED_JAX
         and all(equation.primitive.name in _PLAIN_PRIMITIVES for equation in equations)
-        and width * max([own_size, *reduced]) < _TOO_LARGE
+        and width * max([own_size, *reduced]) < TOO_LARGE_TO_FUSE
     )
 
 

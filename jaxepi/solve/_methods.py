@@ -1,6 +1,7 @@
 """Diffrax solvers written for a state of shape (component, lane), where each lane may have its own times.
 
-Their stages are unrolled and their linear algebra is elementwise, so that every operation runs across the lanes.
+Their linear algebra is elementwise, so that every operation runs across the lanes. Their stages are loops, which
+compile the model once, and make XLA store each sum of slopes rather than compute it again for every use.
 """
 
 import functools
@@ -15,9 +16,8 @@ import numpy as np
 from jax import Array
 
 
-def _combine(weights: Iterable[Any], slopes: Iterable[Array]) -> Array:
-    terms = [float(weight) * slope for weight, slope in zip(weights, slopes, strict=False) if weight]
-    return functools.reduce(operator.add, terms)
+def _weighted(weights: Iterable[Any], slopes: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, map(operator.mul, weights, slopes))
 
 
 def _square(rows: Sequence[Any]) -> np.ndarray:
@@ -87,15 +87,15 @@ class Tsit5(_LaneSolver):
 
         def stage(carry: tuple[Array, Array], row: Sequence[Array]) -> tuple[tuple[Array, Array], None]:
             (slopes, _), (weights, fraction, index) = carry, row
-            y = y0 + h * functools.reduce(operator.add, map(operator.mul, weights, slopes))
+            y = y0 + h * _weighted(weights, slopes)
             slope = self.func(terms, t0 + fraction * duration, y, args)
             return (jax.lax.dynamic_update_index_in_dim(slopes, slope, index, 0, allow_negative_indices=False), y), None
 
         rows = (_square(tableau.a_lower), tableau.c, np.arange(1, 7))
         (slopes, y1), _ = jax.lax.scan(stage, (jnp.concatenate([first[None], jnp.zeros((6, *y0.shape))]), y0), rows)
-        higher = [_combine(weights, slopes) for weights in zip(*_TSIT5_DENSE, strict=True)]
-        dense = {"y0": y0, "coefficients": [slopes[0], *higher]}
-        return y1, h * _combine(tableau.b_error, slopes), dense, slopes[-1], diffrax.RESULTS.successful
+        weights = np.array([tableau.b_error, *zip(*_TSIT5_DENSE, strict=True)])
+        error, *higher = jax.lax.map(lambda row: _weighted(row, slopes), weights)
+        return y1, h * error, {"y0": y0, "coefficients": [first, *higher]}, slopes[-1], diffrax.RESULTS.successful
 
 
 _GAMMA = 0.25
@@ -125,7 +125,6 @@ _RODAS_DENSE = (
 
 
 def _rodas_table() -> tuple[np.ndarray, ...]:
-    """The stages as arrays, for a loop: unrolled, this seldom-used method would double every compilation."""
     stages = [(0, _GAMMA, (), ()), *_RODAS_STAGES]
     times, drifts, in_state, in_right = zip(*stages, strict=True)
     return np.array(times), np.array(drifts), _square(in_state), _square(in_right), np.eye(len(stages), dtype=bool)
@@ -145,14 +144,14 @@ class Rodas4(_LaneSolver):
 
         def stage(slopes: Array, row: Sequence[Array]) -> tuple[Array, None]:
             fraction, drift_weight, in_state, in_right, own = row
-            y = y0 + h * (_trailing(in_state, slopes) * slopes).sum(0)
+            y = y0 + h * _weighted(in_state, slopes)
             right = self.func(terms, t0 + fraction * duration, y, args) + h * drift_weight * drift
-            right += (_trailing(in_right, slopes) * slopes).sum(0)
+            right += _weighted(in_right, slopes)
             return jnp.where(_trailing(own, slopes), (inverse * right[None]).sum(1)[None], slopes), None
 
         slopes, _ = jax.lax.scan(stage, jnp.zeros((6, *y0.shape)), _rodas_table())
-        mean = _combine((*_FIFTH_STAGE, 1, 1), slopes)
-        bend, twist = (_combine(weights, slopes) for weights in _RODAS_DENSE)
+        mean = _weighted((*_FIFTH_STAGE, 1, 1), slopes)
+        bend, twist = (_weighted(weights, slopes) for weights in _RODAS_DENSE)
         dense = {"y0": y0, "coefficients": [mean + bend, twist - bend, -twist]}
         return y0 + h * mean, h * slopes[-1], dense, solver_state, diffrax.RESULTS.successful
 

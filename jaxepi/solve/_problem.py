@@ -43,17 +43,16 @@ class Plan(NamedTuple):
     def problem(self, leaves: Sequence[Any]) -> Problem:
         return jax.tree.unflatten(self.structure, leaves[: self.structure.num_leaves])
 
-    def jet_shape(self, leaves: Sequence[Any]) -> tuple[int, ...]:
-        """An axis for each order of derivative, the highest first: the value, then each direction."""
-        shape: tuple[int, ...] = ()
-        end = self.structure.num_leaves
+    def jet_size(self, leaves: Sequence[Any]) -> int:
+        """How many numbers the solver carries for each value: itself and all its derivatives."""
+        size, end = 1, self.structure.num_leaves
         for moved in self.orders:
-            shape, end = (1 + leaves[end].shape[1], *shape), end + len(moved)
-        return shape
+            size, end = size * (1 + leaves[end].shape[1]), end + len(moved)
+        return size
 
 
 class Result(NamedTuple):
-    """`ys` is (member, time, *jet, row). `left_bounds` is (member, state): when each first did, or infinity."""
+    """`ys` is a jet of shape (member, *directions, time, row). `left_bounds` is when each state first did, if ever."""
 
     ys: Any
     status: Any

@@ -1,5 +1,6 @@
 """The verb `simulate`: checks and conversions around the solver."""
 
+import functools
 import math
 import numbers
 from collections.abc import Iterable, Sequence
@@ -25,6 +26,8 @@ from ._solution import Solution
 from ._transforms import solve
 
 DEFAULT_MAX_STEPS = 100_000
+
+_as_jax = jax.jit(lambda arrays: arrays)
 
 
 def simulate(
@@ -68,12 +71,12 @@ def simulate(
     if y0 is None:
         raise TypeError(f"y0 is None. Give a mapping from state to value, for any of {listed(model.states)}.")
     ts, start, times_are_valid = _checked_times(ts, t0)
-    members = bind(dynamics, params, y0, batches={"ts": ts.shape[:-1], "t0": start.shape})
+    fits = functools.partial(check_output_fits, times=ts.shape[-1], values=sum(map(math.prod, shapes.values())))
+    members = bind(dynamics, params, y0, batches={"ts": ts.shape[:-1], "t0": start.shape}, check_count=fits)
     problem = problem_for(dynamics, members, members.flatten(start), members.flatten(ts, 1), rtol, atol, max_steps)
     if times_are_valid is not True:
         problem = problem._replace(valid=problem.valid & members.flatten(times_are_valid))
     plan, leaves = plan_for(problem, list(shapes))
-    check_output_fits(members.count, ts.shape[-1], len(plan.rows))
 
     eager = is_eager(leaves)
     if members.count == 0:
@@ -85,10 +88,11 @@ def simulate(
     if members.count > member_count(leaves):
         result = jax.tree.map(lambda x: jnp.broadcast_to(x, (members.count, *x.shape[1:])), result)
     if not is_traced(result.status):
-        left_bounds = np.asarray(jax.lax.stop_gradient(result.left_bounds)) if eager else np.empty((0, 1))
+        left_bounds = np.asarray(result.left_bounds) if eager else np.empty((0, 1))
         warn_of_trouble(np.asarray(result.status), left_bounds, dynamics.states, members.shape)
     arrays = (ts.copy(), members.unflatten(result.ys), members.unflatten(result.status))
-    return Solution(*(jax.device_put(arrays) if eager else map(jnp.asarray, arrays)), tuple(shapes.items()))
+    # device_put compiles nothing for a new batch size; for one member, a compiled call is several times quicker.
+    return Solution(*(jax.device_put if eager and members.shape else _as_jax)(arrays), tuple(shapes.items()))
 
 
 def run(plan: Plan, leaves: list[Any], *, eager: bool) -> Result:

@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _is_on_one_cpu(array: Any) -> bool:
+    return isinstance(array, jax.Array) and not array.committed and jax.default_backend() == "cpu"
+
+
 class Solution(eqx.Module):
     """The saved states and flows of every member. A pytree, so it passes through `jit` and `vmap`.
 
@@ -43,7 +47,12 @@ class Solution(eqx.Module):
         shapes = dict(self._shapes)
         if name not in self.names:
             raise KeyError(f"{name!r} was not saved: list it in simulate's save=[...]. {suggestion(name, self.names)}")
-        return self.ys[..., slices_of(shapes)[name]].reshape(self.ys.shape[:-1] + shapes[name])
+        shape = self.ys.shape[:-1] + shapes[name]
+        if isinstance(self.ys, jax.core.Tracer) or not _is_on_one_cpu(self.ys):
+            return self.ys[..., slices_of(shapes)[name]].reshape(shape)
+        # NumPy compiles nothing for a new shape, and copies nothing if this is all that was saved.
+        values = np.asarray(self.ys)[..., slices_of(shapes)[name]].reshape(shape)
+        return jax.device_put(np.ascontiguousarray(values))
 
     def __contains__(self, name: object) -> bool:
         return name in self.names

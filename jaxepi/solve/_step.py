@@ -1,8 +1,4 @@
-"""One step of a block, as a smooth function of the inputs once the controller has chosen where it ends.
-
-Its derivatives are carried beside it: a jet is an array with an axis in front for each order of derivative, on which
-index 0 is the value and the rest are the directions.
-"""
+"""One step of a block, as a smooth function of the inputs once the controller has chosen where it ends."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -14,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ._jets import Jet, differentiated
 from ._problem import Plan, Problem
 from ._system import System
 
@@ -38,17 +35,20 @@ class Choice(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A flow's component of `z` holds the amount since the last output."""
+    """Jets of shape (component, lane). A flow's component of `z` holds the amount since the last output."""
 
-    z: Float[Array, "*jet component lane"]
-    slope: Float[Array, "*jet component lane"]
+    z: Jet
+    slope: Jet
 
 
 class Attempt(NamedTuple):
-    end: Point
-    size: Float[Array, "*jet component lane"]
-    error: Float[Array, "*jet component lane"]
-    outputs: Float[Array, "*jet window row lane"]
+    """`unreported` is `z` less the flows that `outputs`, of shape (window, row, lane), has now reported."""
+
+    z: Jet
+    unreported: Jet
+    slope: Jet
+    error: Jet
+    outputs: Jet
 
 
 class Stepper:
@@ -57,7 +57,12 @@ class Stepper:
     def __init__(self, plan: Plan, system: System, solver: diffrax.AbstractSolver, window: int) -> None:
         self._plan, self._system, self._solver, self._window = plan, system, solver, window
         self._term = diffrax.ODETerm(system.field)
-        self.begin, self.attempt = self._with_derivatives(self._begin), self._with_derivatives(self._attempt)
+
+    def begin(self, leaves: list[Array], positive: Array) -> Point:
+        return Point(*self._on_jets(self._begin)(leaves, [], positive))
+
+    def attempt(self, leaves: list[Array], point: Point, choice: Choice) -> Attempt:
+        return Attempt(*self._on_jets(self._attempt)(leaves, list(point), choice))
 
     def output_times(self, ts: Float[Array, "time lane"], index: Int[Array, " lane"]) -> Float[Array, "window lane"]:
         """The times of the next outputs. The last one repeats."""
@@ -66,19 +71,19 @@ class Stepper:
             return ts[:, 0].at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return jnp.take_along_axis(ts, positions, axis=0, mode="promise_in_bounds")
 
-    def _begin(self, problem: Problem, _: tuple[()], positive: Array) -> Point:
+    def _begin(self, problem: Problem, positive: Array) -> Point:
         z = self._system.initial(problem)
         t0 = jnp.broadcast_to(problem.t0, (self._system.lanes,))
         return Point(z, self._solver.init(self._term, t0, t0, z, (problem, positive)))
 
-    def _attempt(self, problem: Problem, point: Point, choice: Choice) -> Attempt:
+    def _attempt(self, problem: Problem, z0: Array, slope: Array, choice: Choice) -> Attempt:
         system, rows = self._system, self._plan.rows
         t0, t1 = jnp.where(choice.start.anchor == AT_START, problem.t0, choice.start.t), choice.end.t
         if system.switches.count:
             switch_times, _ = system.switch_times(problem)
             t0, t1 = _anchored(t0, choice.start, switch_times), _anchored(t1, choice.end, switch_times)
         z1, error, dense, slope, _ = self._solver.step(
-            self._term, t0, t1, point.z, (problem, choice.positive), point.slope, made_jump=system.switches.count > 0
+            self._term, t0, t1, z0, (problem, choice.positive), slope, made_jump=system.switches.count > 0
         )
 
         def interpolant(components: Sequence[int]) -> Any:
@@ -89,21 +94,21 @@ class Stepper:
         times = self.output_times(problem.ts, choice.index)
         times = jnp.where(times < t0[None], t0[None], times)
         outputs = interpolant(rows).evaluate(times[:, None])
-        size, states = jnp.abs(z1), system.states.size
+        unreported, states = z1, system.states.size
         if self._plan.flows:
             is_flow = (np.array(rows) >= states)[None, :, None]
             outputs -= jnp.where(is_flow, jnp.concatenate([jnp.zeros_like(outputs[:1]), outputs[:-1]]), 0)
             amounts = interpolant(range(states, len(z1)))
             last = jnp.where(jnp.arange(self._window)[:, None] == choice.covered[None] - 1, times, 0).sum(0)
-            unreported = amounts.evaluate(t1) - jnp.where(choice.covered[None] > 0, amounts.evaluate(last), 0)
-            z1 = jnp.concatenate([z1[:states], unreported])
-        return Attempt(Point(z1, slope), size, error, outputs)
+            since = amounts.evaluate(t1) - jnp.where(choice.covered[None] > 0, amounts.evaluate(last), 0)
+            unreported = jnp.concatenate([z1[:states], since])
+        return Attempt(z1, unreported, slope, error, outputs)
 
-    def _with_derivatives(self, function: Callable[[Problem, Any, Any], Any]) -> Callable[[list[Any], Any, Any], Any]:
-        def of_leaves(leaves: list[Any], state: Any, choice: Any) -> Any:
-            return function(self._plan.problem(leaves), state, choice)
+    def _on_jets(self, function: Callable[..., Any]) -> Callable[[list[Array], list[Jet], Any], list[Jet]]:
+        def of_leaves(leaves: list[Array], arrays: list[Array], constants: Any) -> list[Array]:
+            return list(function(self._plan.problem(leaves), *arrays, constants))
 
-        return functools.reduce(_differentiated, self._plan.orders, of_leaves)
+        return functools.reduce(differentiated, self._plan.orders, of_leaves)
 
 
 def take_rows(array: Array, rows: Sequence[int]) -> Array:
@@ -115,33 +120,3 @@ def take_rows(array: Array, rows: Sequence[int]) -> Array:
 def _anchored(t: Array, instant: Instant, switch_times: Array) -> Array:
     is_anchor = jnp.arange(1, len(switch_times) + 1)[:, None] == instant.anchor[None]
     return jnp.where(instant.anchor > AT_START, jnp.where(is_anchor, switch_times, 0).sum(0), t)
-
-
-def _differentiated(function: Callable[..., Any], moved: tuple[int, ...]) -> Callable[..., Any]:
-    """`function` on jets of one order more. The last leaves are the directions of the leaves that `moved` lists."""
-
-    def on_jets(leaves: list[Any], state: Any, choice: Any) -> Any:
-        leaves, directions = leaves[: -len(moved)], leaves[-len(moved) :]
-
-        def of_moved(values: list[Any], state: Any) -> Any:
-            replaced = dict(zip(moved, values, strict=True))
-            return function([replaced.get(i, leaf) for i, leaf in enumerate(leaves)], state, choice)
-
-        def along(*tangents: Any) -> Any:
-            return jax.jvp(of_moved, ([leaves[i] for i in moved], jax.tree.map(lambda x: x[0], state)), tangents)
-
-        value, tangents = jax.vmap(along, out_axes=(None, 0))(directions, jax.tree.map(lambda x: x[1:], state))
-        return jax.tree.map(lambda x, dx: jnp.concatenate([x[None], dx]), value, tangents)
-
-    return on_jets
-
-
-def value_of(jet: Array, own_axes: int = 2) -> Array:
-    return jet[(0,) * (jet.ndim - own_axes)]
-
-
-def with_value(jet: Array, value: Array) -> Array:
-    """The jet with its value replaced and its derivatives as they are."""
-    jet_shape = jet.shape[: jet.ndim - value.ndim]
-    is_value = np.arange(np.prod(jet_shape)).reshape(jet_shape + (1,) * value.ndim) == 0
-    return jnp.where(is_value, jax.lax.broadcast_to_rank(value, jet.ndim), jet) if jet_shape else value

@@ -15,7 +15,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ._batch import solve_batch
-from ._problem import Plan, Result, member_count
+from ._problem import Plan, Result
 from ._status import Status
 
 
@@ -35,7 +35,7 @@ def _with_vmap_rule(plan: Plan, leaves: list[Any]) -> Result:
             for leaf in leaves
         ]
         result = jax.tree.map(lambda x: x.reshape(size, count, *x.shape[1:]), _with_vmap_rule(plan, merged))
-        return result, Result(True, True, True)
+        return result, jax.tree.map(lambda _: True, result)
 
     return call(leaves)
 
@@ -54,18 +54,18 @@ def _solve_jvp(plan: Plan, primals: tuple[list[Any]], tangents: tuple[list[Any]]
     if moved:
         scales, directions = _directions(jax.lax.stop_gradient([leaves[i] for i in moved]))
         jets = solve(plan._replace(orders=(*plan.orders, moved)), leaves + directions)
-        result = jets._replace(ys=jets.ys[:, :, 0])
-        change = _contract(jets.ys, jets.status, scales, [changes[i] for i in moved])
+        result = jets._replace(ys=jets.ys[0])
+        change = _contract(jets.ys[1], jets.status, scales, [changes[i] for i in moved])
     else:
         result = solve(plan, leaves)
-        change = jnp.zeros_like(result.ys)
+        change = jax.tree.map(jnp.zeros_like, result.ys)
     no_change = np.zeros(result.status.shape, jax.dtypes.float0)
     return result, Result(change, no_change, jnp.zeros_like(result.left_bounds))
 
 
 @jax.jit
 def _directions(leaves: list[Any]) -> tuple[list[Any], list[Any]]:
-    """A direction for each element of a member's leaves, as long as that element, so that all have the state's units."""
+    """A direction for each element, as long as that element, so that every derivative has the state's units."""
     sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
     smallest = float(jnp.finfo(leaves[0].dtype).tiny) ** 0.25
     scales = [jnp.where(jnp.isfinite(leaf) & (leaf != 0), jnp.maximum(jnp.abs(leaf), smallest), 1) for leaf in leaves]
@@ -77,10 +77,10 @@ def _directions(leaves: list[Any]) -> tuple[list[Any], list[Any]]:
 
 
 @jax.jit
-def _contract(jets: Any, status: Any, scales: list[Any], changes: list[Any]) -> Any:
-    count, trailing = member_count([jets]), (1,) * (jets.ndim - 3)
+def _contract(derivatives: Any, status: Any, scales: list[Any], changes: list[Any]) -> Any:
+    count = len(status)
     relative = [(change / scale).reshape(len(scale), -1) for change, scale in zip(changes, scales, strict=True)]
     weights = jnp.concatenate([jnp.broadcast_to(part, (count, part.shape[1])) for part in relative], axis=1)
     # Transposed, this selection stops a failed member's NaN cotangent from reaching inputs that others share.
     weights = jnp.where((status == Status.OK.value)[:, None], weights, 0)
-    return (jets[:, :, 1:] * weights.reshape(count, 1, -1, *trailing)).sum(2)
+    return jax.tree.map(lambda x: (x * weights.reshape(count, -1, *[1] * (x.ndim - 2))).sum(1), derivatives)

@@ -1,0 +1,44 @@
+"""Draw time against error on W1 for each solver: python -m experiments.benchmarks.work_precision [FILE.png]"""
+
+import functools
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from .bench_w1 import PEERS, checked_error, simulate
+from .measure import timed
+from .workloads import draws, reference, table
+
+MEMBERS, CHECKED_MEMBERS = 2048, 64
+# Relative to each solver's tolerance in W1.
+TIGHTENINGS = 10.0 ** np.arange(2, -6, -1)
+
+
+def main(file: Path) -> None:
+    varied = draws(MEMBERS)
+    exact = reference({name: values[:CHECKED_MEMBERS] for name, values in varied.items()}, rtol=1e-13)
+    solvers = {"jaxepi": (functools.partial(simulate, varied), 1e-6, MEMBERS)}
+    for name, (prepare, tolerance, count) in PEERS.items():
+        try:
+            solvers[name] = (prepare(table(varied)[:count]), tolerance, min(count, MEMBERS))  # type: ignore[assignment]
+        except ImportError as missing:
+            print(f"{missing.name} is not installed, so {name} is left out")
+
+    figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    for name, (solve, tolerance, count) in solvers.items():
+        timings = (timed(functools.partial(solve, float(tolerance * factor)), repeats=2) for factor in TIGHTENINGS)
+        errors, times = np.array([(checked_error(t.result, exact), 1e6 * t.best / count) for t in timings]).T
+        print(name, *(f"{time:.3g} µs at {error:.0e}" for error, time in zip(errors, times, strict=True)), sep="; ")
+        ax.loglog(errors, times, marker="o", label=name)
+    ax.set(xlabel="error: max |y - exact| / (|exact| + 1)", ylabel="µs for each member", xlim=(3e-3, 3e-11))
+    ax.set_title("W1 on a CPU; lower is faster", fontsize="medium")
+    ax.grid(alpha=0.3)
+    figure.legend(loc="outside right upper")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(file, dpi=110)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "jaxepi-output/work-precision.png"))
