@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ...core._dynamics import Dynamics
 from ...core._members import bind, map_members
@@ -63,7 +63,7 @@ def li_muldowney(
     model: Model,
     params: Mapping[str, Any],
     y0: Any,
-    ts: Float[ArrayLike, " time"],
+    ts: Any,
     *,
     P: StateFunction | None = None,
     norm: Norm = math.inf,

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ...core._values import as_floats
 
@@ -16,7 +16,7 @@ Norm = float | Sequence[Sequence[int]]
 CheckedNorm = float | tuple[tuple[int, ...], ...]
 
 
-def second_compound(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch pairs pairs"]:
+def second_compound(matrix: Any) -> Float[Array, "*batch pairs pairs"]:
     """The second additive compound, whose eigenvalues are the sums of pairs of those of `matrix`.
 
     Its rows and columns are the pairs (0, 1), (0, 2), ..., (1, 2), ... in that order.
@@ -27,7 +27,7 @@ def second_compound(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*ba
     return _second_compound(square(matrix, "matrix", least=2))
 
 
-def lozinskii(matrix: Float[ArrayLike, "*batch n n"], *, norm: Norm = math.inf) -> Float[Array, "*batch"]:
+def lozinskii(matrix: Any, *, norm: Norm = math.inf) -> Float[Array, "*batch"]:
     """The Lozinskii measure, or logarithmic norm: the fastest rate at which `|v|` can grow under `v' = matrix v`.
 
     `norm` is 1, 2 or `inf`. Or it groups the indices, for the largest of the groups' sums of absolute values:

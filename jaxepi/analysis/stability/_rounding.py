@@ -47,31 +47,24 @@ def _sizes(equation: Any, operation: Operation, values: list[Any], sizes: list[A
         (left,), (right,) = operation(sizes[0], jnp.abs(values[1])), operation(jnp.abs(values[0]), sizes[1])
         return [left + right + _underflow(left)]
     if name == "div":
-        return [(sizes[0] + jnp.abs(outputs[0]) * sizes[1]) / jnp.abs(values[1])]
-    return _by_derivative(equation, operation, values, sizes, outputs)
+        return [(sizes[0] + jnp.abs(outputs[0]) * sizes[1]) / jnp.abs(values[1]) + _underflow(outputs[0])]
+    return _by_derivative(operation, values, sizes, outputs)
 
 
 def _underflow(value: Array) -> float:
-    """The size of a product that may have been flushed to zero."""
+    """The size of a result that may have been flushed to zero."""
     info = np.finfo(value.dtype)
     return float(info.tiny) / float(info.eps)
 
 
-def _by_derivative(
-    equation: Any, operation: Operation, values: list[Any], sizes: list[Any], outputs: list[Any]
-) -> list[Any]:
-    totals = [_own_size(output) for output in outputs]
-    for position, size in enumerate(sizes):
-        if size is None:
-            continue
-
-        def of_one(value: Any, position: int = position) -> list[Any]:
-            return operation(*values[:position], value, *values[position + 1 :])
-
-        # Inside a loop or a linear solve the elements' errors could cancel exactly; with uneven weights they do not.
-        mixes = np.size(size) > 1 and (equation.params or np.shape(size) != np.shape(outputs[0]))
-        weights = np.random.default_rng(0).uniform(1, 2, np.shape(size)) if mixes else 1.0
-        value = jnp.asarray(values[position])
-        _, changes = jax.jvp(of_one, (value,), (jnp.asarray(size * weights, value.dtype),))
-        totals = [None if t is None else t + jnp.abs(change) for t, change in zip(totals, changes, strict=True)]
-    return totals
+def _by_derivative(operation: Operation, values: list[Any], sizes: list[Any], outputs: list[Any]) -> list[Any]:
+    """For any other operation: its own rounding, and its response to errors of the given sizes."""
+    inexact = {i: jnp.asarray(values[i]) for i, size in enumerate(sizes) if size is not None}
+    # Inside a loop or a linear solve equal errors could cancel exactly; with uneven weights they do not.
+    rng = np.random.default_rng(0)
+    errors = {i: jnp.asarray(sizes[i] * rng.uniform(1, 2, x.shape), x.dtype) for i, x in inexact.items()}
+    _, changes = jax.jvp(lambda own: operation(*(own.get(i, x) for i, x in enumerate(values))), (inexact,), (errors,))
+    return [
+        jnp.abs(output) + jnp.abs(change) + _underflow(output) if is_float(output) else None
+        for output, change in zip(outputs, changes, strict=True)
+    ]

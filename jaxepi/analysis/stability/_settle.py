@@ -10,6 +10,8 @@ from ._functions import Values
 from ._region import Region, slopes
 
 _MAX_STEPS = 30
+# An element that may be negative has to be able to cross zero.
+_LEAST_SIGNED_SIZE = 1e-3
 ON_FACE = 16  # In units of rounding.
 
 
@@ -42,7 +44,7 @@ def _settle(
         count, x, _ = carry
         margin, slope = margins(x), slopes(margins, x)
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
-        rounding = lax.stop_gradient(eps * jnp.abs(slope * x).sum(axis=1))
+        rounding = lax.stop_gradient(eps * (jnp.abs(slope) @ jnp.abs(x)))
         if on_faces:
             is_target = jnp.arange(margin.size) == target
             wrong = (margin < -ON_FACE * rounding) | (is_target & (margin > ON_FACE * rounding))
@@ -53,8 +55,9 @@ def _settle(
             inside = region.contains(region.complete(x, values), values)
         wrong &= jnp.isfinite(margin)
         # Each element moves in proportion to its own size, so that small ones stay small.
-        can_move = jnp.where(slope * shortfall[:, None] > 0, x < high, x > low)
-        weight = jnp.where(can_move & wrong[:, None], slope * jnp.where(low < 0, jnp.abs(x) + 1e-3, x), 0)
+        can_move = jnp.where(slope * shortfall[:, None] > 0, (x < high)[None], (x > low)[None])
+        own_size = jnp.where(low < 0, jnp.abs(x) + _LEAST_SIGNED_SIZE, x)
+        weight = jnp.where(can_move & wrong[:, None], slope * own_size[None], 0)
         gain = (weight * slope).sum(axis=1)
         steps = weight * jnp.where(gain > 0, shortfall / jnp.where(gain > 0, gain, 1), 0)[:, None]
         moved = x + steps.sum(axis=0) / jnp.maximum((weight != 0).sum(axis=0), 1)
