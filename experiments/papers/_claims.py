@@ -1,0 +1,65 @@
+"""Claims, the checks registered for them, and the verdicts that follow from what a check computed."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "papers.md"
+HOLDS, CORRECTED, FALSE, OPEN = "holds", "holds after correction", "false", "open"
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """`systems` is the size of each search of an open question. Figures go to `out`."""
+
+    systems: int
+    out: Path
+
+
+class Outcome(NamedTuple):
+    verdict: str
+    evidence: str
+
+
+def verdict(printed: Any, evidence: str, *, corrected: Any = False) -> Outcome:
+    """The verdict on a claim, from whether its printed form passed and, failing that, whether a corrected one did."""
+    return Outcome(HOLDS if printed else CORRECTED if corrected else FALSE, evidence)
+
+
+def unsettled(no_counterexample: bool, evidence: str) -> Outcome:
+    """The verdict on a claim with no proof. A system that did not converge refutes nothing until it is looked into."""
+    return Outcome(OPEN if no_counterexample else "in doubt", evidence)
+
+
+def expect(fact: Any, description: str) -> None:
+    """For what the page says beside a verdict, such as the statement that replaces a false one."""
+    if not fact:
+        raise AssertionError(f"expected that {description}")
+
+
+class Paper:
+    """The checks of one paper, by the ids of its claims, and the functions that draw its figures."""
+
+    def __init__(self) -> None:
+        self.checks: dict[str, Callable[[Settings], Outcome]] = {}
+        self.figures: list[Callable[[], dict[str, Any]]] = []
+
+    def claim(self, *names: str) -> Callable[[Callable[[Settings], Outcome]], Callable[[Settings], Outcome]]:
+        def register(check: Callable[[Settings], Outcome]) -> Callable[[Settings], Outcome]:
+            self.checks.update(dict.fromkeys(names, check))
+            return check
+
+        return register
+
+    def drawing(self, draw: Callable[[], dict[str, Any]]) -> Callable[[], dict[str, Any]]:
+        """`draw` returns figures by the names of their files."""
+        self.figures.append(draw)
+        return draw
+
+
+def documented(page: Path = PAGE) -> dict[str, str]:
+    """The verdict of each row `| id | claim | verdict | evidence |` of the page."""
+    rows = re.findall(r"^\| ([A-Z]+-\S+) \|[^|]+\|([^|]+)\|", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {name: text.strip(" *†") for name, text in rows}
