@@ -1,9 +1,10 @@
 """A model as the verbs see it: a pytree of pure functions of one member's arrays."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -26,17 +27,23 @@ class Rates(NamedTuple):
     new_infections: dict[str, Array]
 
 
-class Dynamics(eqx.Module):
+_STATIC = {"static": True}
+
+
+# Not an Equinox module, whose attributes are too slow to read for a verb that is called in a loop.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dynamics:
     """In every method `y` is one flat state, and `params` maps each name to its value at `t` in its declared shape."""
 
     function: Traced
-    states: Layout = eqx.field(static=True)
-    params: Layout = eqx.field(static=True)
-    routes: tuple[Route, ...] = eqx.field(static=True)
-    infected: tuple[str, ...] = eqx.field(static=True)
-    has_new_infections: bool = eqx.field(static=True)
-    reads_time: bool = eqx.field(static=True)
-    constraints: tuple[tuple[str, Callable[[Any], Any]], ...] = eqx.field(static=True)
+    states: Layout = dataclasses.field(metadata=_STATIC)
+    params: Layout = dataclasses.field(metadata=_STATIC)
+    routes: tuple[Route, ...] = dataclasses.field(metadata=_STATIC)
+    infected: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    has_new_infections: bool = dataclasses.field(metadata=_STATIC)
+    reads_time: bool = dataclasses.field(metadata=_STATIC)
+    constraints: tuple[tuple[str, Callable[[Any], Any]], ...] = dataclasses.field(metadata=_STATIC)
 
     @property
     def flow_shapes(self) -> dict[str, tuple[int, ...]]:

@@ -1,5 +1,6 @@
 """The initial state, in each of the forms that users may give it."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -111,6 +112,6 @@ def _detached_unless(keep: Any, value: Any) -> Any:
 def flatten_batch(value: Any, batch: tuple[int, ...], shape: tuple[int, ...], *, share: bool = True) -> Any:
     """Replace the leading axes `batch` by one axis over the members of `shape`, or of length 1 if they share it."""
     own = value.shape[len(batch) :]
-    if share and all(size == 1 for size in batch):
+    if share and math.prod(batch) == 1:
         return value.reshape((1, *own))
-    return array_module(value).broadcast_to(value, shape + own).reshape((int(np.prod(shape)), *own))
+    return array_module(value).broadcast_to(value, shape + own).reshape((math.prod(shape), *own))

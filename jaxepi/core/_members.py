@@ -105,7 +105,7 @@ def bind(
 
     shape = common_shape(all_batches)
     check_count(math.prod(shape))
-    flat = {name: _flatten_parameter(dynamics, name, values[name], shape) for name in names}
+    flat = {name: _flatten_parameter(values[name], len(dynamics.params.shapes.get(name, ())), shape) for name in names}
     model_params = {name: flat.pop(name) for name in dynamics.params.names}
     if initial is not None:
         initial = {name: flatten_batch(v, all_batches[f"{y0_name}[{name!r}]"], shape) for name, v in initial.items()}
@@ -159,16 +159,15 @@ def _parameter(dynamics: Dynamics, name: str, value: Any) -> tuple[Any, tuple[in
     return value, batch_shape(value, shape, what), check_bounds(value, bounds, what, len(shape))
 
 
-def _flatten_parameter(dynamics: Dynamics, name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    own_axes = len(dynamics.params.shapes.get(name, ()))
+def _flatten_parameter(value: Any, own_axes: int, shape: tuple[int, ...]) -> Any:
+    if isinstance(value, np.ndarray | jax.Array):
+        return flatten_batch(value, value.shape[: value.ndim - own_axes], shape)
     if isinstance(value, Piecewise):
         return Piecewise(
             flatten_batch(value.times, value.times.shape[:-1], shape),
             flatten_batch(value.values, value.values.shape[: -1 - own_axes], shape),
         )
-    if is_schedule(value):
-        return shared(value)
-    return flatten_batch(value, value.shape[: value.ndim - own_axes], shape)
+    return shared(value)
 
 
 def _check_constraints(dynamics: Dynamics, params: dict[str, Any], shape: tuple[int, ...]) -> Any:

@@ -1,6 +1,8 @@
 """Powers that vectorise well and stay finite at zero."""
 
+import functools
 import math
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -67,12 +69,17 @@ def log(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
-    # log(m) = 2 artanh(s). With m within a factor sqrt(2) of 1, |s| < 0.172 and ten terms reach rounding error.
-    s = (mantissa - 1) / (mantissa + 1)
-    square, series = s * s, jnp.full_like(s, 2 / 19)
-    for odd in range(17, 0, -2):
-        series = series * square + 2 / odd
-    return jnp.where(x < jnp.inf, s * series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2), x)
+    excess, whole = mantissa - 1, jnp.where(x < jnp.inf, exponent.astype(jnp.int32).astype(x.dtype), x)
+    above, below = (functools.reduce(lambda total, c: total * excess + c, part) for part in _pade_of_log1p())
+    # The division comes last because XLA stores a quotient, but computes a sum again for each of its uses.
+    return (above + whole * math.log(2) * below) / below
+
+
+def _pade_of_log1p(degree: int = 7) -> tuple[list[float], list[float]]:
+    """Numerator and denominator, highest power first. Good to rounding error within a factor sqrt(2) of 1."""
+    below = [math.comb(degree, k) * math.comb(degree + k, k) for k in range(degree + 1)]
+    above = [sum(c * Fraction((-1) ** j, j + 1) for j, c in enumerate(below[k + 1 :])) for k in range(degree + 1)]
+    return [*map(float, above)], [*map(float, below)]
 
 
 @jax.custom_jvp

@@ -12,6 +12,9 @@ import numpy as np
 
 from ._messages import warn
 
+_FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+_PLAIN_TYPES = frozenset({np.ndarray, np.float64, float, int, bool})
+
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -51,11 +54,11 @@ def configure_jax() -> None:
 
 
 def float_type() -> np.dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    return _FLOAT64 if jax.config.jax_enable_x64 else _FLOAT32
 
 
 def check_precision() -> None:
-    if float_type() != np.float64:
+    if float_type() is _FLOAT32:
         _warn_of_float32()
 
 
@@ -69,7 +72,9 @@ def _warn_of_float32() -> None:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be seen."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if type(tree) in _PLAIN_TYPES:
+        return False
+    return any(type(leaf) not in _PLAIN_TYPES and isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 _probe = jax.jit(lambda: 0)

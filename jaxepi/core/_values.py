@@ -48,8 +48,9 @@ def batch_shape(value: Any, shape: tuple[int, ...], what: str) -> tuple[int, ...
 
 
 def common_shape(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    distinct = set(batches.values()) - {()}
     try:
-        return np.broadcast_shapes(*batches.values())
+        return np.broadcast_shapes(*distinct) if len(distinct) > 1 else next(iter(distinct), ())
     except ValueError:
         shapes = ", ".join(f"{what} has {shape}" for what, shape in batches.items() if shape)
         raise ValueError(
@@ -61,8 +62,10 @@ def common_shape(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
 def check_bounds(value: Any, bounds: tuple[float, float], what: str, own_axes: int = 0) -> Any:
     """Raise if a visible value is not finite and within bounds. For a traced one, return which members are."""
     low, high = bounds
-    if not isinstance(value, jax.core.Tracer) and value.ndim == 0 and math.isfinite(value) and low <= value <= high:
-        return True
+    if type(value) is np.ndarray and value.size:
+        least, most = (value.min(), value.max()) if value.ndim else (float(value),) * 2
+        if low <= least <= most <= high and -math.inf < least and most < math.inf:
+            return True
     good = array_module(value).isfinite(value) & (value >= low) & (value <= high)
     if isinstance(good, jax.core.Tracer):
         return good.all(axis=tuple(range(value.ndim - own_axes, value.ndim)))
@@ -80,8 +83,7 @@ def check_bounds(value: Any, bounds: tuple[float, float], what: str, own_axes: i
 
 def check_order(times: Any, what: str, *, strict: bool) -> Any:
     """Raise if visible times are out of order along their last axis. For traced ones, return which members are not."""
-    steps = array_module(times).diff(times, axis=-1)
-    good = steps > 0 if strict else steps >= 0
+    good = times[..., 1:] > times[..., :-1] if strict else times[..., 1:] >= times[..., :-1]
     if isinstance(good, jax.core.Tracer):
         return good.all(axis=-1)
     if not good.all():

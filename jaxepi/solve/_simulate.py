@@ -112,7 +112,17 @@ def problem_for(
     if not isinstance(max_steps, numbers.Real) or max_steps < 1 or max_steps % 1:
         raise ValueError(f"max_steps is {max_steps!r}. Give a positive integer, or None.")
     limit = np.array([min(max_steps, 2**31 - 2)], np.int32)
-    return Problem(shared(dynamics), members.params, members.y0, t0, ts, rtol[None], atol[None], limit, members.valid)
+    return Problem(
+        shared(dynamics) if dynamics.function.constants else dynamics,
+        members.params,
+        members.y0,
+        t0,
+        ts,
+        rtol[None],
+        atol[None],
+        limit,
+        members.valid,
+    )
 
 
 def _tolerance(value: Any, what: str) -> Any:

@@ -1,10 +1,10 @@
 """What `simulate` returns."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -23,7 +23,9 @@ def _is_on_one_cpu(array: Any) -> bool:
     return isinstance(array, jax.Array) and not array.committed and jax.default_backend() == "cpu"
 
 
-class Solution(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
     """The saved states and flows of every member. A pytree, so it passes through `jit` and `vmap`.
 
     `sol["I"]` has shape (*batch, time, *declared shape). `ys` holds all of `names` side by side on its last axis.
@@ -33,7 +35,7 @@ class Solution(eqx.Module):
     ts: Float[Array, " time"]
     ys: Float[Array, "*batch time saved"]
     status: Int[Array, " *batch"]
-    _shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    _shapes: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata={"static": True})
 
     @property
     def names(self) -> tuple[str, ...]:
