@@ -14,7 +14,7 @@ from ._blocks import bind_systems
 from ._compiling import eager_jit
 from ._equilibrium import Equilibrium
 from ._jacobian import one_sided_jacobian
-from ._newton import Equations, newton, rounding, scaled, settle, solved
+from ._newton import Equations, bisect, newton, rounding, scaled, settle, solved
 from ._rest import Rest, find_rest
 from ._structure import Structure
 from ._system import System
@@ -65,6 +65,7 @@ def search(block: System) -> tuple[list[Equilibrium], bool]:
     if structure.entry.any():
         settling = np.flatnonzero(starts[:, structure.entry].any(axis=1) & (np.arange(len(starts)) % 4 > 0))
         starts[settling] = settle(equations, starts[settling], structure.signed, structure.entry, steps=8)
+        starts = np.concatenate([starts, bisect(equations, starts[settling], structure.signed, structure.entry)])
     ends = newton(equations, starts, structure.signed)
     on_a_continuum = bool(rest.found and not rest.is_isolated)
     if on_a_continuum:

@@ -83,3 +83,24 @@ def settle(equations: Equations, starts: np.ndarray, signed: np.ndarray, fixed: 
             step = -solved(matrix, np.concatenate([system.residual[..., None], corner], axis=1))[:, :-1, 0]
             y = np.where(np.isfinite(step).all(axis=1, keepdims=True), _moved(y, step * system.units, signed), y)
     return y
+
+
+def bisect(equations: Equations, settled: np.ndarray, signed: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """States close to each level of `fixed` at which its net growth changes sign, among these results of `settle`.
+
+    Newton's method overshoots a root on a steep response, from both sides.
+    """
+
+    def grows(y: np.ndarray) -> np.ndarray:
+        return equations(y)[0][:, fixed].sum(axis=1) > 0
+
+    with np.errstate(all="ignore"):
+        ordered = settled[np.argsort(settled[:, fixed].sum(axis=1))]
+        is_growing = grows(ordered)
+        (changes,) = np.nonzero(is_growing[1:] != is_growing[:-1])
+        low, high = ordered[changes], ordered[changes + 1]
+        for _ in range(10 if changes.size else 0):
+            middle = settle(equations, (low + high) / 2, signed, fixed, steps=2)
+            is_low = (grows(middle) == is_growing[changes])[:, None]
+            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+    return low
