@@ -45,7 +45,7 @@ def compare(workload: str, model: je.Model, fixed: dict[str, Any], varied: dict[
 
     plain = jax.jit(jax.vmap(member, (0, None)))
     exact = np.asarray(plain({name: values[:32] for name, values in varied.items()}, 1e-12))
-    solves = {
+    solves: dict[str, Any] = {
         "jaxepi": lambda: je.simulate(model, fixed | varied, y0, DAYS).ys,
         "plain Diffrax": functools.partial(plain, varied, 1e-6),
     }

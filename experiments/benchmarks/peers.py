@@ -32,7 +32,7 @@ def diffrax_member(field: Callable[..., Any], y0: Any, args: Any, tolerance: Any
         None,
         jnp.asarray(y0),
         args,
-        saveat=diffrax.SaveAt(ts=DAYS, fn=lambda t, y, args: keep(y)),
+        saveat=diffrax.SaveAt(ts=jnp.asarray(DAYS), fn=lambda t, y, args: keep(y)),
         stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
     ).ys
 

@@ -2,7 +2,9 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from fractions import Fraction
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +35,11 @@ def _power(x: Array, p: Array) -> Array:
     half = p / 2
     below_zero = jnp.where(half == jnp.floor(half), 1, jnp.where(p == jnp.floor(p), -1, 0)).astype(x.dtype)
     factor = jnp.where(x > 0, 1, jnp.where(x < 0, below_zero, (p == 0).astype(x.dtype)))
-    return factor * jnp.exp(p * log(jnp.where(x == 0, 1, jnp.abs(x))))
+    return factor * jnp.exp(p * _log_magnitude(x))
+
+
+def _log_magnitude(x: Array) -> Array:
+    return log(jnp.where(x == 0, 1, jnp.abs(x)))
 
 
 def _slope(x: Array, p: Array, value: Array) -> Array:
@@ -44,7 +50,7 @@ def _slope(x: Array, p: Array, value: Array) -> Array:
 
 _power.defjvps(
     lambda dx, value, x, p: dx * _slope(x, p, value),
-    lambda dp, value, x, p: dp * (value * log(jnp.where(x == 0, 1, jnp.abs(x)))),
+    lambda dp, value, x, p: dp * (value * _log_magnitude(x)),
 )
 
 
@@ -70,9 +76,14 @@ def log(x: Array) -> Array:
     exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
     excess, whole = mantissa - 1, jnp.where(x < jnp.inf, exponent.astype(jnp.int32).astype(x.dtype), x)
-    above, below = (functools.reduce(lambda total, c: total * excess + c, part) for part in _pade_of_log1p())
+    above, below = (horner(part, excess) for part in _pade_of_log1p())
     # The division comes last because XLA stores a quotient, but computes a sum again for each of its uses.
     return (above + whole * math.log(2) * below) / below
+
+
+def horner(coefficients: Iterable[Any], x: Array) -> Array:
+    """The polynomial with these coefficients, highest power first, unrolled."""
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients)
 
 
 def _pade_of_log1p(degree: int = 7) -> tuple[list[float], list[float]]:

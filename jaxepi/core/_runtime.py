@@ -25,7 +25,7 @@ def for_each_in_threads(function: Callable[[Any], Any], items: Sequence[Any]) ->
     results = [function(item) for item in items[:1]]
     if len(items) > 1:
         # Threads do not inherit JAX's context managers.
-        precision, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+        precision, device = jax.enable_x64.value, jax.default_device.value
 
         def in_context(item: Any) -> Any:
             with jax.enable_x64(precision), jax.default_device(device):
@@ -54,7 +54,7 @@ def configure_jax() -> None:
 
 
 def float_type() -> np.dtype:
-    return _FLOAT64 if jax.config.jax_enable_x64 else _FLOAT32
+    return _FLOAT64 if jax.enable_x64.value else _FLOAT32
 
 
 def check_precision() -> None:

@@ -74,9 +74,10 @@ def _without_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
     numbers = {}
 
     def variable(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        dtype = atom.aval.dtype
+        if not isinstance(atom, core.Literal) or not jnp.issubdtype(dtype, jnp.floating):
             return atom
-        numbers[var := core.Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        numbers[var := core.Var(atom.aval)] = np.asarray(atom.val, dtype)
         return var
 
     equations = [equation.replace(invars=list(map(variable, equation.invars))) for equation in jaxpr.eqns]

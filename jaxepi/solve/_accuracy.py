@@ -77,7 +77,7 @@ def _squared_norm(ratios: Array) -> Array:
     return (ratios * ratios).sum(-2) / min(ratios.shape[-2], 4)
 
 
-def larger(a: Array, b: Array) -> Array:
+def larger(a: Array, b: Array | float) -> Array:
     """`jnp.maximum` in one instruction rather than four. NaN comes through from `b` only."""
     return jnp.where(a > b, a, b)
 

@@ -37,7 +37,7 @@ def widest_block(plan: Plan, leaves: Sequence[Any], platform: str, *, implicit: 
 
 def usable_devices() -> tuple[Any, ...]:
     """The local devices, or none where the caller has already decided where things run."""
-    is_placed = not jax.sharding.get_abstract_mesh().empty or jax.config.jax_default_device is not None
+    is_placed = not jax.sharding.get_abstract_mesh().empty or jax.default_device.value is not None
     return () if is_placed else tuple(jax.local_devices())
 
 

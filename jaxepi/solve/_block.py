@@ -13,7 +13,7 @@ from . import _accuracy as accuracy
 from ._fusion import can_fuse, fused
 from ._jets import Jet, value_of, with_value
 from ._methods import Rodas4, Tsit5
-from ._output import empty_series, written
+from ._output import empty_series, with_windows
 from ._problem import Plan, Result, component_count, member_count
 from ._status import STIFF, Status
 from ._step import AT_START, FREE, Attempt, Choice, Instant, Point, Stepper, take_rows
@@ -28,13 +28,13 @@ _DOOMED_RTOL = 1e-2
 
 
 class _Lanes(NamedTuple):
-    """`index` is the next output, or the number of outputs once a lane has finished or failed."""
+    """`written` counts a lane's outputs. It jumps to the full number when the lane fails."""
 
     now: Instant
     h: Float[Array, " lane"]
     point: Point
     passed: Bool[Array, "switch lane"]
-    index: Int[Array, " lane"]
+    written: Int[Array, " lane"]
     steps: Int[Array, " lane"]
     status: Int[Array, " lane"]
     left_bounds: Float[Array, "state lane"]
@@ -92,7 +92,7 @@ class _Loop:
         return Result(lanes.series, lanes.status, lanes.left_bounds.T)
 
     def _is_running(self, lanes: _Lanes) -> Array:
-        return lanes.index < self.outputs
+        return lanes.written < self.outputs
 
     def _start(self) -> _Lanes:
         count, passed = self.system.lanes, self.switch_times <= self.t0[None]
@@ -106,7 +106,7 @@ class _Loop:
             h=jnp.maximum(h, 1e-15 * self.span + 1e3 * self.epsilon * jnp.abs(self.t0)),
             point=point,
             passed=passed,
-            index=zeros,
+            written=zeros,
             steps=zeros,
             status=zeros,
             left_bounds=jnp.full((self.system.states.size, count), jnp.inf),
@@ -116,7 +116,7 @@ class _Loop:
     def _stopped(self, lanes: _Lanes, which: Array, status: Any) -> _Lanes:
         which = which & self._is_running(lanes)
         return lanes._replace(
-            index=jnp.where(which, self.outputs, lanes.index),
+            written=jnp.where(which, self.outputs, lanes.written),
             status=jnp.where(which, jnp.asarray(status, jnp.int32), lanes.status),
         )
 
@@ -141,7 +141,7 @@ class _Loop:
         return self.system.field(lanes.now.t, z, (self.problem, self.rising == lanes.passed))
 
     def _is_doomed(self, lanes: _Lanes, slope: Array) -> Array:
-        ahead = self.stepper.output_times(self.problem.ts, lanes.index)[0]
+        ahead = self.stepper.output_times(self.problem.ts, lanes.written)[0]
         ahead = jnp.minimum(ahead, jnp.where(lanes.passed, jnp.inf, self.switch_times).min(0, initial=jnp.inf))
         return accuracy.is_doomed(value_of(lanes.point.z), slope, ahead - lanes.now.t, self.span)
 
@@ -153,20 +153,20 @@ class _Loop:
         return is_slow & ((radius * lanes.h > 1) | self._is_doomed(lanes, value_of(lanes.point.slope)).any(0))
 
     def _choose(self, lanes: _Lanes) -> Choice:
-        t, times = lanes.now.t, self.stepper.output_times(self.problem.ts, lanes.index)
+        t, times = lanes.now.t, self.stepper.output_times(self.problem.ts, lanes.written)
         h = (
             jnp.minimum(lanes.h, self.span / accuracy.LEAST_STEPS_IN_TIME)
             if self.system.switches.reads_time
             else lanes.h
         )
-        end = Instant(jnp.maximum(jnp.minimum(t + h, times[-1]), t), jnp.full_like(lanes.index, FREE))
+        end = Instant(jnp.maximum(jnp.minimum(t + h, times[-1]), t), jnp.full_like(lanes.written, FREE))
         if self.system.switches.count:
             pending = jnp.where(lanes.passed, jnp.inf, self.switch_times)
             reached = pending.min(0) <= end.t
             anchor = jnp.where(reached, 1 + pending.argmin(0).astype(jnp.int32), FREE)
             end = Instant(jnp.where(reached, pending.min(0), end.t), anchor)
         covered = (times <= end.t[None]).sum(0, dtype=jnp.int32)
-        return Choice(lanes.now, end, self.rising == lanes.passed, lanes.index, covered)
+        return Choice(lanes.now, end, self.rising == lanes.passed, lanes.written, covered)
 
     def _step(self, lanes: _Lanes, allowance: accuracy.Allowance) -> _Lanes:
         choice = self._choose(lanes)
@@ -193,7 +193,7 @@ class _Loop:
             now=choice.end,
             point=Point(with_value(attempt.unreported, held), attempt.slope),
             passed=passed,
-            index=jnp.minimum(lanes.index + choice.covered, self.outputs),
+            written=jnp.minimum(lanes.written + choice.covered, self.outputs),
             left_bounds=self._left_bounds(lanes, held, taken, allowance),
         )
         lanes = jax.tree.map(
@@ -203,7 +203,7 @@ class _Loop:
         )._replace(
             h=h,
             steps=lanes.steps + ~(was_cut & accepted),
-            series=written(lanes.series, self._outputs(attempt, allowance), lanes.index, is_fused=self.is_fused),
+            series=with_windows(lanes.series, self._outputs(attempt, allowance), lanes.written, is_fused=self.is_fused),
         )
 
         stalled = h < 2 * clock + 1e-20 * self.first_h

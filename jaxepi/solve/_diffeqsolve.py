@@ -65,7 +65,7 @@ def _solve_member(plan: Plan, solver: Any, adjoint: Any, max_steps: int, leaves:
         start, length, *rest = args
         return length * system.field((start + s * length)[None], z[:, None], tuple(rest))[:, 0]
 
-    def interval(carry: tuple[Array, ...], position: Array) -> tuple[tuple[Array, ...], Array]:
+    def interval(carry: Any, position: Array) -> tuple[Any, Array]:
         start, z, floor, status = carry
         end = stops[order[position]]
         positive = rising == ((rank[len(ts) :] < position) | (switch_times <= t0))
@@ -97,7 +97,8 @@ def _solve_member(plan: Plan, solver: Any, adjoint: Any, max_steps: int, leaves:
         return (end, jnp.where(is_reported, 0, z), lax.stop_gradient(allowance.floor), status), z
 
     status = jnp.where(valid, Status.OK.value, Status.INVALID_INPUT.value).astype(jnp.int32)
-    (*_, status), zs = lax.scan(interval, (t0, z0[:, 0], floor, status), jnp.arange(len(stops)))
+    end, zs = lax.scan(interval, (t0, z0[:, 0], floor, status), jnp.arange(len(stops)))
+    status = end[-1]
     zs = zs[rank[: len(ts)]]
     ys = jnp.where(status == Status.OK.value, zs[:, np.array(plan.rows)], jnp.nan)
     return Result(ys, status, _left_bounds(ts, lax.stop_gradient(zs[:, :states]), system, rtol))

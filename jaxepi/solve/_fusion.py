@@ -40,7 +40,7 @@ def can_fuse(field: Any, width: int, own_size: int) -> bool:
     )
 
 
-def fused(function: Callable[[list[Array], Array], Any], leaves: list[Array]) -> Any:
+def fused(function: Callable[[list[Array], Any], Any], leaves: list[Array]) -> Any:
     """`function(leaves, true)`, whose loop must depend on `true`.
 
     That flag is always true, but reads every leaf: XLA aborts on a fused function with an argument that proves unused.

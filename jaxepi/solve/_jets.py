@@ -21,7 +21,7 @@ def derivatives_of(jet: Jet) -> list[Array]:
     return jax.tree.leaves(jet)[1:]
 
 
-def with_value(jet: Jet, value: Array) -> Jet:
+def with_value(jet: Jet, value: Any) -> Jet:
     return jax.tree.unflatten(jax.tree.structure(jet), [value, *derivatives_of(jet)])
 
 

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core._power import horner
+
 
 def _weighted(weights: Iterable[Any], slopes: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, map(operator.mul, weights, slopes))
@@ -32,8 +34,8 @@ def _like(value: Any, y: Array) -> Array:
 class Polynomial(diffrax.AbstractLocalInterpolation):
     """y0 + (t - t0) (c[0] + c[1] s + c[2] s^2 + ...), where s is the fraction of the step that lies before t."""
 
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Array
     coefficients: Sequence[Array]
 
@@ -46,7 +48,7 @@ class Polynomial(diffrax.AbstractLocalInterpolation):
             jax.lax.broadcast_to_rank(x, rank) for x in (self.y0, self.t0, self.t1 - self.t0, t0, *self.coefficients)
         )
         fraction = (t - start) * (1 / jnp.where(step == 0, 1, step))
-        return y0 + (t - start) * functools.reduce(lambda total, c: total * fraction + c, reversed(coefficients))
+        return y0 + (t - start) * horner(reversed(coefficients), fraction)
 
 
 class _LaneSolver(diffrax.AbstractAdaptiveSolver):
@@ -85,7 +87,7 @@ class Tsit5(_LaneSolver):
         h = _like(duration, y0)
         first = solver_state if made_jump is False else self.func(terms, t0, y0, args)
 
-        def stage(carry: tuple[Array, Array], row: Sequence[Array]) -> tuple[tuple[Array, Array], None]:
+        def stage(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
             (slopes, _), (weights, fraction, index) = carry, row
             y = y0 + h * _weighted(weights, slopes)
             slope = self.func(terms, t0 + fraction * duration, y, args)
@@ -142,7 +144,7 @@ class Rodas4(_LaneSolver):
         jacobian, drift = _derivatives(lambda t, y: self.func(terms, t, y, args), t0, y0)
         inverse = _invert(_trailing(jnp.eye(size) / _GAMMA, jacobian) - h[None] * jacobian)
 
-        def stage(slopes: Array, row: Sequence[Array]) -> tuple[Array, None]:
+        def stage(slopes: Array, row: Any) -> tuple[Array, None]:
             fraction, drift_weight, in_state, in_right, own = row
             y = y0 + h * _weighted(in_state, slopes)
             right = self.func(terms, t0 + fraction * duration, y, args) + h * drift_weight * drift

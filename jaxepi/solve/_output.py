@@ -1,6 +1,7 @@
 """Writing each lane's window of outputs at its own place in its series."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ def empty_series(point: Jet, times: int, rows: int) -> Jet:
     return jax.tree.map(lambda z: jnp.zeros((z.shape[-1], *z.shape[:-2], times, rows), z.dtype), point)
 
 
-def written(series: Jet, windows: Jet, index: Int[Array, " lane"], *, is_fused: bool) -> Jet:
+def with_windows(series: Jet, windows: Jet, index: Int[Array, " lane"], *, is_fused: bool) -> Jet:
     """What a step did not reach, or a rejected step wrote, is written again later."""
     if not is_fused:
         return _write_together(series, windows, index)
@@ -40,7 +41,7 @@ def _write_in_turn(series: Jet, windows: Jet, index: Array) -> Jet:
 
         def write(whole: Array, window: Array) -> Array:
             zero = np.int32(0)
-            corner = (lane.astype(index.dtype), *[zero] * (whole.ndim - 3), own(index)[0], zero)
+            corner: list[Any] = [lane.astype(index.dtype), *[zero] * (whole.ndim - 3), own(index)[0], zero]
             return lax.dynamic_update_slice(whole, own(window), corner, allow_negative_indices=False)
 
         return jax.tree.map(write, series, windows)

@@ -92,7 +92,8 @@ def simulate(
         warn_of_trouble(np.asarray(result.status), left_bounds, dynamics.states, members.shape)
     arrays = (ts.copy(), members.unflatten(result.ys), members.unflatten(result.status))
     # device_put compiles nothing for a new batch size; for one member, a compiled call is several times quicker.
-    return Solution(*(jax.device_put if eager and members.shape else _as_jax)(arrays), tuple(shapes.items()))
+    ts, ys, status = (jax.device_put if eager and members.shape else _as_jax)(arrays)
+    return Solution(ts, ys, status, tuple(shapes.items()))
 
 
 def run(plan: Plan, leaves: list[Any], *, eager: bool) -> Result:

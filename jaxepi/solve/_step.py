@@ -25,12 +25,12 @@ class Instant(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """The controller's decisions. The step passes `covered` outputs, from the one at `index` on."""
+    """The controller's decisions. The step passes `covered` outputs, after those already `written`."""
 
     start: Instant
     end: Instant
     positive: Bool[Array, "switch lane"]
-    index: Int[Array, " lane"]
+    written: Int[Array, " lane"]
     covered: Int[Array, " lane"]
 
 
@@ -91,7 +91,7 @@ class Stepper:
                 t0=t0, t1=t1, **jax.tree.map(lambda x: take_rows(x, components), dense)
             )
 
-        times = self.output_times(problem.ts, choice.index)
+        times = self.output_times(problem.ts, choice.written)
         times = jnp.where(times < t0[None], t0[None], times)
         outputs = interpolant(rows).evaluate(times[:, None])
         unreported, states = z1, system.states.size

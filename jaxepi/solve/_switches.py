@@ -31,7 +31,9 @@ class Switches:
         time, *rest = jaxpr.invars
         states = rest[: len(jax.tree.leaves(y))]
         degrees = {time: _AFFINE} | dict.fromkeys(states, _VARYING)
-        self._switches, steady, others = [], [], []
+        self._switches: list[Any] = []
+        steady: list[Any] = []
+        others: list[Any] = []
         for equation in jaxpr.eqns:
             inputs = [
                 degrees.get(var, _CONSTANT) if isinstance(var, core.Var) else _CONSTANT for var in equation.invars

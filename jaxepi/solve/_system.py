@@ -29,7 +29,7 @@ class System:
         return [rates.derivatives[name] for name in self.states.names] + [rates.flows[name] for name in self._flows]
 
     def field(
-        self, t: Float[Array, " lane"], z: Float[Array, "component lane"], args: tuple[Problem, Array]
+        self, t: Any, z: Float[Array, "component lane"], args: tuple[Problem, Array]
     ) -> Float[Array, "component lane"]:
         problem, positive = args
         y = {name: z[self.states.slices[name]].reshape(*s, self.lanes) for name, s in self.states.shapes.items()}
