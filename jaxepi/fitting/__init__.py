@@ -1,5 +1,6 @@
 """Estimating parameters from data, and saying how sure the estimates are."""
 
+from ._bayes import sample_posterior
 from ._bootstrap import Bootstrap
 from ._compare import compare
 from ._fit import fit
@@ -24,4 +25,5 @@ __all__ = [
     "compare",
     "fit",
     "loglik",
+    "sample_posterior",
 ]

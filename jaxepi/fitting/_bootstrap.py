@@ -7,9 +7,10 @@ from jaxtyping import Bool, Float
 
 from ..core._messages import warn
 from ._density import Data
-from ._fitted import Fitted, checked_level
+from ._fitted import Fitted
 from ._kinks import descend_past_kinks
 from ._objective import Objective
+from ._options import checked_level
 from ._quantity import Derived, Quantity, position_of
 from ._scoring import Precision
 

@@ -1,13 +1,14 @@
 """The exact Hessian at an optimum, split into the directions that the data determine and the flat ones."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core._runtime import float_type
+from ..solve._status import STIFF
 from ._density import Data
 from ._estimation import Estimation
 from ._objective import Objective, member_jacobian, negative_loglik
@@ -18,6 +19,8 @@ _FLAT = 0.1
 _ROUNDING = 1e-14
 # A quantity is undetermined if a flat direction moves it by this fraction of its range, or else of its own size.
 _OF_RANGE, _OF_SIZE = 0.05, 0.1
+# Second derivatives make each member many times wider.
+_CPU_CHUNK = 8
 
 
 class Curvature(NamedTuple):
@@ -33,10 +36,7 @@ class Curvature(NamedTuple):
 
 
 def curvature_at(objective: Objective, best: Descent) -> Curvature:
-    groups, box = np.arange(objective.groups), objective.estimation.box
-    function = functools.partial(_hessian, objective.rescue, objective.estimation, np.asarray(FINE.rtol, float_type()))
-    chunk = 1 if objective.regions == 1 else objective.chunk if jax.default_backend() != "cpu" else 8
-    hessian = objective.summed_matrices(objective.for_each_region(function, best.points, groups, chunk))
+    box, hessian = objective.estimation.box, _hessians(objective, best)
     is_known = np.isfinite(hessian).all((1, 2), keepdims=True)
 
     reach, own = np.ones_like(best.points), best.points[:, objective.slots]
@@ -79,9 +79,20 @@ def _spectrum(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return values, vectors, values < np.maximum(_FLAT, _ROUNDING * values[:, -1:])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _hessian(rescue: bool, estimation: Estimation, rtol: Array, u: Array, region: Array, data: Data) -> Array:
-    def value(u: Array) -> tuple[Array, None]:
-        return negative_loglik(rescue, estimation, rtol, u, region, data), None
+def _hessians(objective: Objective, best: Descent) -> Float[np.ndarray, "group coordinate coordinate"]:
+    chunk = 1 if objective.regions == 1 else objective.chunk if jax.default_backend() != "cpu" else _CPU_CHUNK
+    for rescue in (False, True):
+        function = functools.partial(_hessian, rescue, objective.estimation, np.asarray(FINE.rtol, float_type()))
+        hessians, status = objective.for_each_region(function, best.points, np.arange(objective.groups), chunk)
+        if not (status[np.isfinite(best.at.value)] == STIFF).any():
+            break
+    return objective.summed_matrices(np.where(status[..., None, None] == 0, hessians, np.nan))
 
-    return member_jacobian(lambda u: (member_jacobian(value, u)[1], None), u)[1].T
+
+@functools.partial(jax.jit, static_argnums=0)
+def _hessian(rescue: bool, estimation: Estimation, rtol: Array, u: Array, region: Array, data: Data) -> Any:
+    def gradient(u: Array) -> Any:
+        return member_jacobian(lambda u: negative_loglik(rescue, estimation, rtol, u, region, data), u)[1:]
+
+    _, hessian, status = member_jacobian(gradient, u)
+    return hessian.T, status

@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..core._messages import suggestion, warn
+from ..core._messages import warn
 from ..core._model import Model, dynamics_of
 from ..core._runtime import is_eager
 from ..core._values import as_floats, as_mapping
 from ._box import Box, box_for
 from ._density import Data
 from ._estimation import estimation_for
-from ._fitted import Fitted, Study, checked_count
+from ._fitted import Fitted, Study
 from ._loglik import aligned_start
 from ._measurement import clock_of, measurement_for
 from ._objective import Objective, chunk_size
 from ._observed import Observed, as_list
 from ._optax import DEFAULT_OPTIMIZER, DEFAULT_STEPS, USER_STEPS
+from ._options import checked_count, checked_shared
 from ._regions import Regions
 from ._result import Fit
 from ._scoring import ITERATIONS
@@ -108,9 +109,7 @@ def _check_options(starts: Any, steps: Any, optimizer: Any) -> None:
 
 def _shared_mask(box: Box, shared: str | Collection[str]) -> np.ndarray:
     mask = np.zeros(len(box.labels), bool)
-    for name in [shared] if isinstance(shared, str) else shared:
-        if name not in box.names:
-            raise ValueError(f"shared names {name!r}, which is not in free. {suggestion(name, box.names)}")
+    for name in checked_shared(shared, box.names):
         mask[box.slices[name]] = True
     return mask
 

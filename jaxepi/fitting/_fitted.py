@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ._curvature import Curvature, curvature_at
 from ._measurement import Expected
 from ._observed import Observed
 from ._regions import Regions
-from ._search import Optimum
+from ._search import AGREEMENT, Optimum
 
 _CONVERGED = "Converged."
 _NO_DATA = "There are no observations to fit."
@@ -22,8 +21,6 @@ _NO_START = (
     "above zero is impossible where the model expects none."
 )
 _UNFINISHED = "The search stopped before reaching an optimum. Try more steps or starts, or narrower bounds."
-# Starts that end this close in log-likelihood have found the same optimum.
-_AGREEMENT = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +40,9 @@ class Fitted:
 
     def __init__(self, study: Study, optimum: Optimum) -> None:
         self.study, self.regions = study, study.regions
-        self.objective, self.best, self.start_values = optimum
+        # The search may drop wild points that are stiff, but what follows must not take them for impossible.
+        self.objective = optimum.objective.replaced(rescue=True)
+        self.best, self.start_values = optimum.best, optimum.start_values
         self.box = self.objective.estimation.box
         self.groups: Int[np.ndarray, " region"] = np.arange(self.regions.count) // len(self.objective.slots)
         self.slots: Int[np.ndarray, "region free"] = np.tile(self.objective.slots, (self.objective.groups, 1))
@@ -62,7 +61,7 @@ class Fitted:
 
     @property
     def agreeing_starts(self) -> Int[np.ndarray, " region"]:
-        agree = (self.start_values <= self.best.at.value[:, None] + _AGREEMENT).sum(1)
+        agree = (self.start_values <= self.best.at.value[:, None] + AGREEMENT).sum(1)
         return agree[self.groups] * self.is_fitted
 
     @functools.cached_property
@@ -119,15 +118,3 @@ class Fitted:
     def for_each_series(self, results: list[Any]) -> Any:
         """A list if `observed` was one."""
         return results[0] if self.study.is_one_series else results
-
-
-def checked_count(value: Any, what: str) -> int:
-    if not isinstance(value, numbers.Integral) or value < 1:
-        raise ValueError(f"{what} is {value!r}. Give a positive integer.")
-    return int(value)
-
-
-def checked_level(level: Any) -> float:
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level is {level!r}. Give a probability between 0 and 1, such as 0.95.")
-    return float(level)

@@ -90,11 +90,11 @@ class Forecast:
             function = functools.partial(_expected, rescue, self._estimation, np.asarray(_RTOL, float_type()))
             return objective.for_each_region(lambda u, region, _: function(u, region), points, groups, objective.chunk)
 
-        expected, status = solved(objective.rescue)
-        if (status == STIFF).any():
+        expected, status = solved(False)
+        is_fitted = self.fitted.is_fitted[objective.rows(groups) % objective.regions]
+        if (status[is_fitted] == STIFF).any():
             expected, status = solved(True)
-        codes = status[self.fitted.is_fitted[objective.rows(groups) % objective.regions]]
-        if codes.any():
+        if (codes := status[is_fitted]).any():
             warn(f"The model failed at some of the fitted values, which predict NaN. {Status(codes.max()).message}")
         return list(expected.means)
 

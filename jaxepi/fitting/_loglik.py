@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -50,7 +50,19 @@ def loglik(
 def aligned_start(regions: Regions, y0: Any) -> Any:
     if y0 is None:
         raise TypeError("y0 is None. Give a mapping from state to value, or a function of p that returns one.")
-    return regions.aligned(y0, "y0") if isinstance(y0, dict) else y0
+    if not callable(y0):
+        return regions.aligned(y0, "y0") if isinstance(y0, Mapping) else y0
+
+    def aligned(p: Any) -> Any:
+        try:
+            return aligned_start(regions, y0(p))
+        except jax.errors.TracerArrayConversionError as error:
+            raise TypeError(
+                "y0 gives a parameter to NumPy or pandas, which cannot differentiate it. Use jax.numpy. Put a Series "
+                "with a value for each region in params, and read it from p, as in p.N - p.I0."
+            ) from error
+
+    return aligned
 
 
 def bind_for(measurement: Measurement, params: Any, y0: Any) -> Members:

@@ -36,6 +36,7 @@ class Objective:
 
     The data have a row for each region of each group in turn. Further rows, as in a bootstrap, go round the regions
     again. A region fitted by itself is a group; regions that share parameters make one, less any that are `left_out`.
+    With `rescue`, the implicit method is compiled once a point needs it. Without, such a point counts as a failure.
     """
 
     estimation: Estimation
@@ -61,8 +62,7 @@ class Objective:
         return dataclasses.replace(self, **changes)
 
     def __call__(self, points: Float[np.ndarray, "point coordinate"], groups: np.ndarray, rtol: float) -> Evaluation:
-        function = functools.partial(_evaluate, self.rescue, self.estimation, np.asarray(rtol, float_type()))
-        each = self.for_each_region(lambda *args: function(*args)[0], points, groups, self.chunk)
+        each = self.for_each_region(lambda *chunk: self._evaluated(rtol, *chunk)[0], points, groups, self.chunk)
         value, gradient = each.value.sum(1), self.summed_vectors(each.gradient)
         information = self.summed_matrices(each.information)
         failed = ~(np.isfinite(value) & np.isfinite(gradient).all(1) & np.isfinite(information).all((1, 2)))
@@ -71,9 +71,13 @@ class Objective:
 
     def by_region(self, points: np.ndarray, groups: np.ndarray, rtol: float = 1e-9) -> tuple[np.ndarray, Any]:
         """The value and the completed `Expected`, with the axes (point, region of the group) in front."""
-        function = functools.partial(_evaluate, self.rescue, self.estimation, np.asarray(rtol, float_type()))
-        at, expected = self.for_each_region(function, points, groups, self.chunk)
+        at, expected = self.for_each_region(functools.partial(self._evaluated, rtol), points, groups, self.chunk)
         return at.value, expected
+
+    def _evaluated(self, rtol: float, *chunk: Any) -> tuple[Evaluation, Expected]:
+        arguments = (self.estimation, np.asarray(rtol, float_type()), *chunk)
+        at, expected = _evaluate(False, *arguments)
+        return _evaluate(True, *arguments) if self.rescue and np.any(np.asarray(at.is_stiff)) else (at, expected)
 
     def rows(self, groups: Any) -> Any:
         return groups[..., None] * len(self.slots) + np.arange(len(self.slots))
@@ -138,10 +142,10 @@ def negative_loglik(
     u: Float[Array, "member free"],
     region: Int[Array, " member"],
     data: Data,
-) -> Float[Array, " member"]:
-    """The traceable form, for Hessians and line searches."""
-    expected, _ = expected_of(rescue, estimation, rtol, u, region)
-    return -shielded_log_density(estimation.measurement.gauges, expected, data)
+) -> tuple[Float[Array, " member"], Int[Array, " member"]]:
+    """The traceable form, for Hessians and line searches, with each member's status."""
+    expected, status = expected_of(rescue, estimation, rtol, u, region)
+    return -shielded_log_density(estimation.measurement.gauges, expected, data), status
 
 
 def member_jacobian(function: Callable[[Array], Any], u: Float[Array, "member free"]) -> tuple[Any, Any, Any]:

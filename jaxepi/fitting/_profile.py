@@ -8,7 +8,8 @@ import numpy as np
 import scipy.special
 
 from ..core._messages import warn
-from ._fitted import Fitted, checked_level
+from ._fitted import Fitted
+from ._options import checked_level
 from ._quantity import Derived, Quantity, position_of
 from ._regions import Regions
 from ._tracks import HeldTrack, PenalisedTrack

@@ -10,8 +10,9 @@ from ..core._schedules import resolve_names
 from . import _summary, _wald
 from ._bootstrap import Bootstrap, refit
 from ._estimation import Estimation
-from ._fitted import Fitted, checked_count, checked_level
+from ._fitted import Fitted
 from ._forecast import Forecast
+from ._options import checked_count, checked_level
 from ._prediction import Prediction, draw
 from ._profile import Profile, profile
 from ._quantity import Quantity

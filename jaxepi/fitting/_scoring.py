@@ -19,7 +19,9 @@ class Precision(NamedTuple):
     gain: float
 
 
-ROUGH, FINE = Precision(1e-6, 1e-3), Precision(1e-9, 1e-6)
+ROUGH, FINE = Precision(1e-5, 1e-3), Precision(1e-9, 1e-6)
+# Enough to tell a wild point from a plausible one.
+SCOUTING_RTOL = 1e-3
 ITERATIONS = 300
 
 # A direction with less curvature than this, across the whole box, is flat.

@@ -98,7 +98,8 @@ def _combination(fitted: Fitted, r: int, together: list[int]) -> str:
 def _on_starts(fitted: Fitted, r: int) -> str:
     agree, starts = fitted.agreeing_starts[r], fitted.start_values.shape[1]
     advice = " A better one may exist: try more starts." * bool(agree < 2)
-    return f"{agree} of {starts} starts agreed on this optimum.{advice}"
+    source = ", which a restart found" * bool(agree == 0)
+    return f"{agree} of {starts} starts agreed on this optimum{source}.{advice}"
 
 
 def _joined(names: Sequence[str]) -> str:

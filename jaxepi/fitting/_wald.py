@@ -7,7 +7,8 @@ import scipy.special
 from jaxtyping import Float
 
 from ._curvature import Curvature, covariances, standard_errors
-from ._fitted import Fitted, checked_level
+from ._fitted import Fitted
+from ._options import checked_level
 from ._quantity import Derived, Quantity, position_of
 
 
