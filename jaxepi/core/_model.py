@@ -12,6 +12,7 @@ from ._dynamics import Dynamics, Rates, Route
 from ._flows import Flow, checked_rate, rates_of, routes_of
 from ._messages import listed, suggestion
 from ._runtime import check_precision, float_type
+from ._schedules import resolve_names
 from ._traced import trace
 from ._variables import Declarations, Layout, UnknownName
 
@@ -111,7 +112,7 @@ class Model:
                 f"y has shape {y.shape}, but the flat state of {self._name} has shape ({self._states.size},). "
                 "For a batch, use jax.vmap."
             )
-        values = {}
+        values, (params, _) = {}, resolve_names(params, self._params.shapes)
         for name, shape in self._params.shapes.items():
             if name not in params:
                 raise ValueError(f"params lacks {name!r}. Give a value for each of {listed(self.params)}.")

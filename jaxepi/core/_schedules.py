@@ -41,6 +41,10 @@ class NamedPiecewise(eqx.Module):
     def names(self) -> list[str]:
         return [entry for entry in (*self.times, *self.values) if isinstance(entry, str)]
 
+    def __call__(self, t: ArrayLike) -> Array:
+        # Callable all the same, so that whatever passes functions of time along does so with this.
+        raise ValueError(f"This schedule names {listed(self.names)}, so it has values only as an entry of params.")
+
     def resolve(self, params: Mapping[str, Any], own_axes: int) -> Piecewise:
         def stacked(entries: tuple[float | str, ...], axis: int) -> Any:
             arrays = [as_floats(params[e], f"params[{e!r}]") if isinstance(e, str) else e for e in entries]

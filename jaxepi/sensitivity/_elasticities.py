@@ -23,20 +23,12 @@ if TYPE_CHECKING:
 _MOST_BARS = 25
 
 
-@jax.tree_util.register_pytree_node_class
 class Elasticities(dict[str, Any]):
     """A dict from each parameter's name to its elasticities: the output's axes, then the parameter's own."""
 
     def __init__(self, values: Any = (), _output: Shape = ()) -> None:
         super().__init__(values)
         self._output = _output
-
-    def tree_flatten(self) -> tuple[list[Any], Any]:
-        return list(self.values()), (tuple(self), self._output)
-
-    @classmethod
-    def tree_unflatten(cls, static: Any, values: Any) -> "Elasticities":
-        return cls(zip(static[0], values, strict=True), static[1])
 
     def __repr__(self) -> str:
         return repr({name: float(x) if isinstance(x, np.floating) else x for name, x in self.items()})
@@ -53,7 +45,7 @@ class Elasticities(dict[str, Any]):
         """A row for each element of each parameter, and for a series each of its times, which `ts` labels."""
         return table({"elasticity": self._by_element()}, ts)
 
-    def plot(self, ax: Any = None, *, ts: Any = None) -> "Figure":
+    def plot(self, *, ax: Any = None, ts: Any = None) -> "Figure":
         """A tornado, or for a series lines over the times `ts`, of the 25 largest at most."""
         from ..plot._sensitivity import bars, over_time
 
@@ -66,6 +58,13 @@ class Elasticities(dict[str, Any]):
         if times is None:
             raise ValueError(f"plot draws a number or a series, not the shape {self._output}. Use to_dataframe.")
         return over_time(times, elements, None, "output element" if ts is None else "time", "elasticity", title, ax)
+
+
+jax.tree_util.register_pytree_node(
+    Elasticities,
+    lambda found: (list(found.values()), (tuple(found), found._output)),
+    lambda static, values: Elasticities(zip(static[0], values, strict=True), static[1]),
+)
 
 
 def elasticities(fn: Function, params: Any, *, shapes: Mapping[str, Shape] | None = None) -> Elasticities:

@@ -71,7 +71,7 @@ class Indices:
         """A row for each parameter, and for a series each of its times, which `ts` labels."""
         return table(self._table(), ts)
 
-    def plot(self, ax: Any = None, *, ts: Any = None) -> "Figure":
+    def plot(self, *, ax: Any = None, ts: Any = None) -> "Figure":
         """Bars with their intervals, the largest on top; for a series, the main index over the times `ts`."""
         from ..plot._sensitivity import bars, over_time
 

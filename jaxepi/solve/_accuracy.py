@@ -4,10 +4,12 @@ Every component is held to `rtol` of its own size, however small, so that trough
 exceptions are all here.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ._jets import Jet, derivatives_of, value_of
@@ -75,6 +77,14 @@ def squared_error(start: Jet, attempt: Attempt, rtol: Block, floor: Block, corne
 def _squared_norm(ratios: Array) -> Array:
     """The mean square of a small model's components. A large model's many quiet ones do not dilute it."""
     return (ratios * ratios).sum(-2) / min(ratios.shape[-2], 4)
+
+
+def step_growth(squared_error: Array, order: int) -> Array:
+    """About 0.9 error^(-1 / order), between 0.2 and 8. A NaN error gives the least."""
+    # A float's bits, read as an integer, are its logarithm to within a few per cent: plenty for a step size.
+    bits = lax.bitcast_convert_type(squared_error.astype(jnp.float32), jnp.int32) & (2**31 - 1)
+    exponent = (bits.astype(squared_error.dtype) * 2.0**-23 - 126.95) * (-math.log(2) / (2 * order))
+    return 0.9 * (1 + jnp.where(exponent < -1.4, -1.4, jnp.where(exponent > 2.5, 2.5, exponent)) / 8) ** 8
 
 
 def larger(a: Array, b: Array | float) -> Array:

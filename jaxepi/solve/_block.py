@@ -73,7 +73,7 @@ class _Loop:
         self.window = 1 if implicit or system.switches.reads_time else min(_WINDOW, self.outputs)
         solver = Rodas4() if implicit else Tsit5()
         self.stepper = Stepper(plan, system, solver, self.window)
-        self.exponent = -1 / (2 * solver.order(None))
+        self.order = solver.order(None)
         self.epsilon = float(jnp.finfo(problem.ts.dtype).eps)
 
         self.t0 = jnp.broadcast_to(problem.t0, (system.lanes,))
@@ -181,9 +181,7 @@ class _Loop:
         error = accuracy.squared_error(lanes.point.z, attempt, rtol, allowance.floor, cornered)
         running = self._is_running(lanes)
         accepted = running & (error <= 1)
-        # Single precision is plenty for a step size, and its logarithm is vectorised.
-        growth = 0.9 * jnp.exp(self.exponent * jnp.log(error.astype(jnp.float32)))
-        growth = jnp.where(growth > 0.2, jnp.where(growth < 10, growth, 10), 0.2).astype(t.dtype)
+        growth = accuracy.step_growth(error, self.order)
         was_cut = choice.end.t < t + lanes.h
         h = jnp.where(was_cut & (growth > 1), jnp.maximum(lanes.h, taken * growth), taken * growth)
 

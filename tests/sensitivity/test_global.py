@@ -271,5 +271,5 @@ def test_figures_show_the_indices(method):
     assert ax.patches[0].get_width() == main_index(result)["b"]
     result = method(series, UNIT)
     ax.clear()
-    assert result.plot(ax, ts=np.arange(5) * 7) is ax.figure
+    assert result.plot(ax=ax, ts=np.arange(5) * 7) is ax.figure
     np.testing.assert_array_equal(ax.lines[-1].get_xydata().T, [np.arange(5) * 7, main_index(result)["b"]])

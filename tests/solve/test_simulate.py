@@ -202,3 +202,12 @@ def test_float32_warns_and_works():
     dtype, *recovered = done.stdout.split()
     assert dtype == "float32"
     np.testing.assert_allclose(np.array(recovered, float), [run()["R"][-1], 10], rtol=1e-4)
+
+
+def test_named_schedule_in_verbs_that_do_not_know_the_model():
+    params = PARAMS | {"beta": je.piecewise(["T"], [0.5, 0])}
+    np.testing.assert_array_equal(SIR.vector_field(11, [990, 10, 0], params | {"T": 10}), [0, -2, 2])
+    swept = je.sweep(lambda p: run(p)["S"][:, -1], params | {"T": [10, 1000]})
+    np.testing.assert_allclose(swept, run()["S"][np.array([1, -1])], rtol=1e-5)
+    found = je.sensitivity.elasticities(lambda p: run(p)["S"][-1], params | {"T": 10})
+    np.testing.assert_allclose(found["T"], -10 * 0.5 * run()["I"][1] / 1000, rtol=1e-4)
