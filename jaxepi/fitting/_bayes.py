@@ -1,6 +1,7 @@
 """The posterior, sampled by NumPyro's NUTS."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import functools
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,13 +11,14 @@ import numpy as np
 from ..core._messages import listed, warn
 from ..core._model import Model, dynamics_of
 from ..core._values import as_floats, as_mapping
-from ._loglik import loglik
+from ._loglik import loglik_with
 from ._observed import Observed, as_list
 from ._options import checked_count, checked_shared
 from ._regions import Regions
 
 _CANDIDATES_FOR_EACH_CHAIN = 64
 _JITTER = 1e-3
+_RTOL = 1e-7
 _LARGEST_R_HAT = 1.05
 
 
@@ -33,6 +35,7 @@ def sample_posterior(
     draws: int = 1000,
     warmup: int = 1000,
     target_accept: float = 0.8,
+    stiff: bool = False,
     seed: int = 0,
     progress: bool = False,
 ) -> Any:
@@ -41,7 +44,8 @@ def sample_posterior(
     The arguments are those of `fit`, with a NumPyro distribution in place of each pair of bounds. The chains run as
     one batch, and each gives `draws` after its `warmup`. They start near the value in `params` if there is one, so
     `fit.params` is a good start, and otherwise at the best of many draws from the priors. Divergences, and chains
-    that disagree, give a warning. For a hierarchical model, call `loglik` in a NumPyro model of your own.
+    that disagree, give a warning. Unless the model is `stiff`, or most candidate starts fail, a proposal that needs
+    the implicit method counts as a divergence. For a hierarchical model, call `loglik` in a NumPyro model of your own.
     """
     try:
         import arviz
@@ -60,17 +64,23 @@ def sample_posterior(
     priors = _expanded(priors, shapes)
 
     # Under jit a value outside the model's bounds is impossible rather than an error.
-    @jax.jit
-    def log_likelihood(values: dict[str, Any]) -> jax.Array:
-        each = loglik(model, params | values, y0, observed, t0, rtol=1e-7)
+    @functools.partial(jax.jit, static_argnums=0)
+    def log_likelihood(rescue: bool, values: dict[str, Any]) -> jax.Array:
+        each = loglik_with(model, params | values, y0, observed, t0, _RTOL, rescue=rescue)
         return jnp.where(jnp.isnan(each), -jnp.inf, each).sum()
+
+    start_key, run_key = jax.random.split(jax.random.key(seed))
+    pool = _candidates(priors, params, chains * _CANDIDATES_FOR_EACH_CHAIN, start_key)
+    for rescue in (True,) if stiff else (False, True):
+        logliks = jax.vmap(functools.partial(log_likelihood, rescue))(pool)
+        if np.isfinite(logliks).mean() > 0.5:
+            break
+    starts, first = _best_candidates(pool, logliks, priors, chains)
 
     def joint() -> None:
         values = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
-        numpyro.factor("observed", log_likelihood(values))
+        numpyro.factor("observed", log_likelihood(rescue, values))
 
-    start_key, run_key = jax.random.split(jax.random.key(seed))
-    starts, first = _starts(log_likelihood, priors, params, chains, start_key)
     kernel = numpyro.infer.NUTS(
         joint,
         dense_mass=True,
@@ -124,14 +134,10 @@ def _start(name: str, value: Any, shape: tuple[int, ...], regions: tuple[int, ..
         raise ValueError(f"params[{name!r}] starts the chains, so give one value, or shape {shape}.") from None
 
 
-def _starts(
-    log_likelihood: Callable[..., Any], priors: Mapping[str, Any], params: Mapping[str, Any], chains: int, key: Any
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Each chain's start on NumPyro's unconstrained scale, and the first chain's on the parameters' own."""
+def _candidates(priors: Mapping[str, Any], params: Mapping[str, Any], count: int, key: Any) -> dict[str, Any]:
     from numpyro.distributions import biject_to
 
-    count, pool = chains * _CANDIDATES_FOR_EACH_CHAIN, {}
-    transforms = {name: biject_to(prior.support) for name, prior in priors.items()}
+    pool, transforms = {}, {name: biject_to(prior.support) for name, prior in priors.items()}
     for (name, prior), own_key in zip(priors.items(), jax.random.split(key, len(priors)), strict=True):
         if name in params:
             centre = transforms[name].inv(jnp.broadcast_to(params[name], (count, *prior.shape())))
@@ -140,7 +146,16 @@ def _starts(
             pool[name] = transforms[name](centre * (1 + _JITTER * jax.random.normal(own_key, centre.shape)))
         else:
             pool[name] = prior.sample(own_key, (count,))
-    density = jax.vmap(log_likelihood)(pool) + sum(prior.log_prob(pool[name]) for name, prior in priors.items())
+    return pool
+
+
+def _best_candidates(
+    pool: Mapping[str, Any], logliks: Any, priors: Mapping[str, Any], chains: int
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each chain's start on NumPyro's unconstrained scale, and the first chain's on the parameters' own."""
+    from numpyro.distributions import biject_to
+
+    density = logliks + sum(prior.log_prob(pool[name]) for name, prior in priors.items())
     density = np.where(np.isfinite(density), density, -np.inf).reshape(chains, -1)
     if not np.isfinite(density.max(1)).all():
         raise ValueError(
@@ -148,7 +163,7 @@ def _starts(
             "values in params, such as those of a fit."
         )
     best = density.argmax(1) + _CANDIDATES_FOR_EACH_CHAIN * np.arange(chains)
-    starts = {name: transforms[name].inv(values[best]) for name, values in pool.items()}
+    starts = {name: biject_to(priors[name].support).inv(values[best]) for name, values in pool.items()}
     return starts, {name: values[best[0]] for name, values in pool.items()}
 
 
@@ -157,7 +172,8 @@ def _report(mcmc: Any) -> None:
 
     sentences, divergences = [], int(np.sum(mcmc.get_extra_fields()["diverging"]))
     if divergences:
-        sentences.append(f"{divergences} transitions diverged, so the sample may be biased. Raise target_accept.")
+        advice = "Raise target_accept, or pass stiff=True if some rate may be very fast."
+        sentences.append(f"{divergences} transitions diverged, so the sample may be biased. {advice}")
     if mcmc.num_samples >= 4:
         samples = mcmc.get_samples(group_by_chain=True)
         with np.errstate(all="ignore"):

@@ -34,13 +34,18 @@ def loglik(
     >>> round(float(loglik(je.models.sir, {"beta": 0.5, "gamma": 0.2, "N": 1000}, [990, 10, 0], cases)), 2)
     -6.08
     """
+    return loglik_with(model, params, y0, observed, t0, rtol, rescue=True)
+
+
+def loglik_with(model: Model, params: Any, y0: Any, observed: Any, t0: Any, rtol: float, *, rescue: bool) -> Array:
+    """Without `rescue`, a member that needs the implicit method is NaN, and that method is never compiled."""
     dynamics, series = dynamics_of(model), as_list(observed)
     regions = Regions.of(series)
     params, y0 = regions.aligned(params, "params"), aligned_start(regions, y0)
     measurement = measurement_for(dynamics, series, list(params), *clock_of(series, t0))
     members = bind_for(measurement, params, y0)
     shape = common_shape({"params": members.shape, "the data's regions": regions.shape})
-    expected, status = measurement.expected(members, rtol)
+    expected, status = measurement.expected(members, rtol, rescue=rescue)
     if not is_traced(status):
         warn_of_trouble(np.broadcast_to(status, members.count), np.empty((0, 1)), dynamics.states, members.shape)
     data = Data.of(measurement.gauges, [regions.values_of(one) for one in series])

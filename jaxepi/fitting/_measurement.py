@@ -24,6 +24,9 @@ from ._clock import after, as_times, is_date, on_clock
 from ._noise import Noise
 from ._observed import Observed, time_text
 
+# Without the implicit method, a wild trial point is dropped after this many steps rather than holding up its batch.
+_STEPS_WITHOUT_RESCUE = 4000
+
 
 class Setting(eqx.Module):
     """A number, or the name of a parameter."""
@@ -88,11 +91,9 @@ class Measurement(eqx.Module):
         in_functions = [name for gauge in self.gauges for name in gauge.reads]
         return [*self.positive_names, *in_functions, *filter(None, [self.t0.name])]
 
-    def expected(
-        self, members: Members, rtol: Any, *, max_steps: int | None = None, rescue: bool = True
-    ) -> tuple[Expected, Int[Array, " member"]]:
+    def expected(self, members: Members, rtol: Any, *, rescue: bool) -> tuple[Expected, Int[Array, " member"]]:
         """The means, which are NaN for a member that failed, and each member's status."""
-        named = members.params | members.extras
+        named, max_steps = members.params | members.extras, None if rescue else _STEPS_WITHOUT_RESCUE
         problem = problem_for(self.dynamics, members, self.t0.value(named), self.ts[None], rtol, None, max_steps)
         plan, leaves = plan_for(problem, self.saved, rescue=rescue)
         result = run(plan, leaves, eager=is_eager(leaves))

@@ -1,6 +1,5 @@
 """The negative log-likelihood of many points at once, with its gradient and curvature, as NumPy arrays."""
 
-import concurrent.futures
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -11,14 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core._runtime import core_count, float_type
+from ..core._runtime import float_type, for_each_in_threads
 from ..solve._status import STIFF
 from ._density import Data, completed, log_density, shielded_log_density
 from ._estimation import Estimation
 from ._measurement import Expected
-
-# Without the implicit method, a wild trial point is dropped after this many steps rather than holding up its batch.
-_STEPS_WITHOUT_RESCUE = 4000
 
 
 class Evaluation(NamedTuple):
@@ -92,9 +88,7 @@ class Objective:
             result = function(u[members].astype(float_type()), (rows[members] % self.regions).astype(np.int32), data)
             return jax.tree.map(np.asarray, result)
 
-        # The first chunk goes alone, in case it compiles.
-        starts = range(0, len(u), chunk)
-        results = [on_chunk(0), *_threads().map(on_chunk, starts[1:])]
+        results = for_each_in_threads(on_chunk, range(0, len(u), chunk))
         joined = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(u)], *results)
         for leaf in jax.tree.leaves(joined):
             leaf[self.left_out[rows % self.regions]] = 0
@@ -122,16 +116,8 @@ def chunk_size(members: int) -> int:
     return min(2 ** int(members - 1).bit_length(), 2**14)
 
 
-@functools.cache
-def _threads() -> concurrent.futures.Executor:
-    return concurrent.futures.ThreadPoolExecutor(core_count())
-
-
 def expected_of(rescue: bool, estimation: Estimation, rtol: Any, u: Array, region: Array) -> tuple[Expected, Array]:
-    limit = None if rescue else _STEPS_WITHOUT_RESCUE
-    expected, status = estimation.measurement.expected(
-        estimation.members(u, region), rtol, max_steps=limit, rescue=rescue
-    )
+    expected, status = estimation.measurement.expected(estimation.members(u, region), rtol, rescue=rescue)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(u), *x.shape[1:])), (expected, status))
 
 

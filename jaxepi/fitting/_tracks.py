@@ -11,7 +11,7 @@ from ._quantity import Derived
 from ._scoring import Descent
 from ._walk import PRECISION
 
-_ITERATIONS = 60
+_ITERATIONS = 200
 # The penalty for missing a goal by a whole stride, in log-likelihood.
 _STIFFNESS = 30
 
