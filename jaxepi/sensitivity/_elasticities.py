@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core._messages import index_text, warn
 from ..core._runtime import array_module, check_precision, is_traced
-from ..core._schedules import Piecewise
+from ..core._schedules import NamedPiecewise, Piecewise
 from ..core._values import UNBOUNDED, as_floats, as_mapping, batch_shape, check_bounds, common_shape
 from ..solve._sweep import Function, check_function
 from ..solve._sweep_batch import Shape, own_shapes
@@ -86,6 +86,8 @@ def elasticities(fn: Function, params: Any, *, shapes: Mapping[str, Shape] | Non
 
     def of_arrays(arrays: Mapping[str, Any]) -> Any:
         def rebuilt(name: str) -> Any:
+            if isinstance(given[name], NamedPiecewise):
+                return given[name]
             return arrays[name] if name in arrays else Piecewise(arrays[f"{name}.times"], arrays[f"{name}.values"])
 
         return fn({name: rebuilt(name) for name in given})
@@ -119,6 +121,8 @@ def _arrays(given: Mapping[str, Any], shapes: Mapping[str, Shape]) -> tuple[dict
     values: dict[str, Any] = {}
     declared: dict[str, Shape] = {}
     for name, value in given.items():
+        if isinstance(value, NamedPiecewise):
+            continue
         if isinstance(value, Piecewise):
             jumps = value.times.shape[-1]
             values[f"{name}.times"], values[f"{name}.values"] = value.times, value.values

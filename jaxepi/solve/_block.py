@@ -204,7 +204,8 @@ class _Loop:
             series=with_windows(lanes.series, self._outputs(attempt, allowance), lanes.written, is_fused=self.is_fused),
         )
 
-        stalled = h < 2 * clock + 1e-20 * self.first_h
+        # Any shorter, and a rejected step could be rounded back up to the same length for ever.
+        stalled = h < 8 * clock + 1e-20 * self.first_h
         cause = jnp.where(error < jnp.inf, Status.STEP_TOO_SMALL.value, Status.NOT_FINITE.value)
         out_of_steps = Status.MAX_STEPS.value if self.implicit else STIFF
         failed = stalled | (lanes.steps >= self.problem.max_steps)

@@ -136,7 +136,9 @@ def test_inside_a_users_shard_map():
     def final(beta):
         return je.simulate(je.models.sir, {"beta": beta, "gamma": 0.2, "N": 1e4}, Y0, [0, 50])["R"][:, -1]
 
-    sharded = jax.jit(jax.shard_map(final, mesh=mesh, in_specs=split, out_specs=split))
+    with pytest.raises(ValueError, match=r"params\['beta'\].*Pass check_vma=False"):
+        jax.shard_map(final, mesh=mesh, in_specs=split, out_specs=split)(betas)
+    sharded = jax.jit(jax.shard_map(final, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
     np.testing.assert_allclose(sharded(betas), final(betas), rtol=1e-6)
 
 
