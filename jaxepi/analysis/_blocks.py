@@ -1,7 +1,6 @@
 """A verb's arguments as a batch of systems, and a computation run over it in blocks of bounded size."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from ..core._dynamics import Dynamics
 from ..core._members import Members, bind, shared
 from ..core._messages import listed
-from ..core._runtime import array_module, core_count, float_type, is_eager
+from ..core._runtime import array_module, float_type, for_each_in_threads, is_eager
 from ._compiling import eager_jit
 from ._structure import Structure, structure_of
 from ._system import System
@@ -105,10 +104,8 @@ def in_blocks(function: Blockwise, tree: Any, members: Members, dynamics: Dynami
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], result)
 
     tree = jax.tree.map(np.asarray, tree)
-    parts = [run(0)]
-    if count > lanes:
-        with ThreadPoolExecutor(core_count() if on_cpu else 1) as pool:
-            parts += pool.map(run, range(lanes, count, lanes))
+    firsts = range(0, count, lanes)
+    parts = for_each_in_threads(run, firsts) if on_cpu else list(map(run, firsts))
     return jax.tree.map(lambda *leaves: jax.device_put(members.unflatten(np.concatenate(leaves))), *parts)
 
 

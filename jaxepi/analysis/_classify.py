@@ -1,6 +1,5 @@
 """Eigenvalues, stability and the kind of an equilibrium, from the Jacobian of its reduced system."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core._runtime import array_module, core_count, is_traced
+from ..core._runtime import array_module, for_each_in_threads, is_traced
 from ._linear import inverse, matmul
 
 _MATRICES_FOR_A_THREAD = 8192
@@ -27,9 +26,8 @@ def sorted_eigenvalues(matrices: Any) -> Any:
     if matrices[..., :1, :1].size <= _MATRICES_FOR_A_THREAD:
         return _eigenvalues(matrices)
     flat = matrices.reshape(-1, *matrices.shape[-2:])
-    with ThreadPoolExecutor(core_count()) as pool:
-        parts = pool.map(_eigenvalues, np.array_split(flat, len(flat) // _MATRICES_FOR_A_THREAD))
-        return np.concatenate(list(parts)).reshape(matrices.shape[:-1])
+    parts = for_each_in_threads(_eigenvalues, np.array_split(flat, len(flat) // _MATRICES_FOR_A_THREAD))
+    return np.concatenate(parts).reshape(matrices.shape[:-1])
 
 
 def _eigenvalues(matrices: Any) -> Any:

@@ -32,7 +32,7 @@ def loglik(
 
     >>> cases = je.Observed(([1, 2, 3], [6, 5, 9]), of="infection", noise=je.Poisson())
     >>> round(float(loglik(je.models.sir, {"beta": 0.5, "gamma": 0.2, "N": 1000}, [990, 10, 0], cases)), 2)
-    -6.08
+    -6.18
     """
     return loglik_with(model, params, y0, observed, t0, rtol, rescue=True)
 

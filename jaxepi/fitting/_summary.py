@@ -30,7 +30,7 @@ def of_region(fitted: Fitted, r: int) -> Text:
     free = np.arange(len(fitted.box.labels))
     ends = walk_parameters(fitted, np.full_like(free, r), free, _LEVEL).ends
     rows = [
-        (label, f"{value:.5g}", "-" if np.isnan(error) else f"{error:.3g}", f"{low:.4g} to {high:.4g}")
+        (label, f"{value:.4g}", "-" if np.isnan(error) else f"{error:.3g}", f"{low:.4g} to {high:.4g}")
         for label, value, error, (low, high) in zip(
             fitted.box.labels, fitted.values[r], stderr(fitted)[r], ends, strict=True
         )
