@@ -17,6 +17,7 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# For the peers' rows, first: .venv/bin/pip install -e ".[bench]" (numbalsoda needs gfortran).
 bench: .venv/.dev
 	$(BIN)/python -m experiments.benchmarks
 

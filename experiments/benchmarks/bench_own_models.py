@@ -47,10 +47,11 @@ def compare(workload: str, model: je.Model, fixed: dict[str, Any], varied: dict[
     exact = np.asarray(plain({name: values[:32] for name, values in varied.items()}, 1e-12))
     solves: dict[str, Any] = {
         "jaxepi": lambda: je.simulate(model, fixed | varied, y0, DAYS).ys,
+        "jaxepi, atol=1e-6 like Diffrax": lambda: je.simulate(model, fixed | varied, y0, DAYS, atol=1e-6).ys,
         "plain Diffrax": functools.partial(plain, varied, 1e-6),
     }
     for method, solve in solves.items():
-        first, best, ys = timed(solve, repeats=3)
+        first, best, ys = timed(solve, repeats=5)
         yield Row(workload, method, best / count, "member", first, error(ys, exact))
 
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..core._compiling import eager_jit
 from ..core._dynamics import Dynamics
 from ..core._members import Members, bind, shared
 from ..core._messages import listed
 from ..core._runtime import array_module, float_type, for_each_in_threads, is_eager
-from ._compiling import eager_jit
 from ._structure import Structure, structure_of
 from ._system import System
 
@@ -130,4 +130,4 @@ def _mapped(function: Blockwise, tree: Any, count: int, most: int) -> Any:
 
 _traced = jax.jit(_mapped, static_argnums=(0, 2, 3))
 _eager_one = eager_jit(_mapped, static_argnums=(0, 2, 3))
-_eager_many = eager_jit(_mapped, optimise=True, static_argnums=(0, 2, 3))
+_eager_many = eager_jit(_mapped, effort="most", static_argnums=(0, 2, 3))

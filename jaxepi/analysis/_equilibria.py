@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core._compiling import eager_jit
 from ..core._messages import warn
 from ..core._model import Model, dynamics_of
 from ..core._runtime import float_type, is_eager
 from ._blocks import bind_systems
-from ._compiling import eager_jit
 from ._equilibrium import Equilibrium
 from ._jacobian import one_sided_jacobian
 from ._newton import Equations, bisect, newton, rounding, scaled, settle, solved

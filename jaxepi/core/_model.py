@@ -120,6 +120,10 @@ class Model:
             values[name] = checked_rate(value, shape, f"params[{name!r}]")
         return self._dynamics().derivative(t, y, values)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A trace can be neither copied nor sent to another process, but is easily made again.
+        return vars(self) | {"_dynamics_by_type": {}}
+
     def __repr__(self) -> str:
         lines = [f"Model {self._name}"]
         for layout in (self._states, self._params):

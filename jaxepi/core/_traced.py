@@ -1,5 +1,6 @@
 """A user's function as a pytree, so that it can cross `jit` and custom derivatives."""
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -27,7 +28,7 @@ class _Program:
     @property
     def jaxpr(self) -> Any:
         if self._rewritten is None:
-            self._rewritten = _with_safe_powers(self.original)
+            self._rewritten = with_stand_ins(self.original, _safe_power)
         return self._rewritten
 
     def __hash__(self) -> int:
@@ -97,17 +98,24 @@ def _fixed_values(jaxpr: Any) -> Iterator[object]:
                 yield from _fixed_values(getattr(inner, "jaxpr", inner))
 
 
-def _with_safe_powers(jaxpr: Any) -> core.Jaxpr:
+def _safe_power(equation: Any) -> Callable[..., jax.Array] | None:
+    stand_in = _STAND_INS.get(equation.primitive.name)
+    return stand_in if stand_in and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating) else None
+
+
+def with_stand_ins(jaxpr: Any, stand_in_for: Callable[[Any], Callable[..., jax.Array] | None]) -> Any:
+    """The jaxpr with a call in place of each equation that has a stand-in."""
     equations = []
     for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name in _STAND_INS and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+        if stand_in := stand_in_for(equation):
             shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
-            (call,) = jax.make_jaxpr(jax.jit(_STAND_INS[name]))(*shapes).eqns
+            (call,) = jax.make_jaxpr(jax.jit(stand_in))(*shapes).eqns
             equation = call.replace(invars=equation.invars, outvars=equation.outvars)
-        elif name == "jit":
+        elif equation.primitive.name == "jit":
             inner = equation.params["jaxpr"]
-            rewritten = core.ClosedJaxpr(_with_safe_powers(inner.jaxpr), inner.consts)
-            equation = equation.replace(params={**equation.params, "jaxpr": rewritten})
+            if (rewritten := with_stand_ins(original := inner.jaxpr, stand_in_for)) is not original:
+                call = core.ClosedJaxpr(rewritten, inner.consts)
+                equation = equation.replace(params={**equation.params, "jaxpr": call})
         equations.append(equation)
-    return jaxpr.replace(eqns=equations)
+    # JAX keeps the derivatives and batched forms of a jaxpr by its identity.
+    return jaxpr if all(map(operator.is_, equations, jaxpr.eqns)) else jaxpr.replace(eqns=equations)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..core._compiling import eager_jit
 from ..core._runtime import float_type
 from ..solve._status import STIFF
 from ._density import Data
@@ -89,7 +90,7 @@ def _hessians(objective: Objective, best: Descent) -> Float[np.ndarray, "group c
     return objective.summed_matrices(np.where(status[..., None, None] == 0, hessians, np.nan))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(eager_jit, effort="some", static_argnums=0)
 def _hessian(rescue: bool, estimation: Estimation, rtol: Array, u: Array, region: Array, data: Data) -> Any:
     def gradient(u: Array) -> Any:
         return member_jacobian(lambda u: negative_loglik(rescue, estimation, rtol, u, region, data), u)[1:]

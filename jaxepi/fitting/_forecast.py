@@ -5,10 +5,10 @@ import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..core._compiling import eager_jit
 from ..core._messages import warn
 from ..core._runtime import float_type
 from ..solve._status import STIFF, Status
@@ -99,7 +99,7 @@ class Forecast:
         return list(expected.means)
 
 
-_expected = jax.jit(expected_of, static_argnums=0)
+_expected = eager_jit(expected_of, effort="some", static_argnums=0)
 
 
 def _checked_times(fitted: Fitted, ts: Any) -> np.ndarray:

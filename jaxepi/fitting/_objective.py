@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..core._compiling import eager_jit
 from ..core._runtime import float_type, for_each_in_threads
 from ..solve._status import STIFF
 from ._density import Data, completed, log_density, shielded_log_density
 from ._estimation import Estimation
 from ._measurement import Expected
+
+_SMALL_CHUNK = 16
 
 
 class Evaluation(NamedTuple):
@@ -72,8 +75,9 @@ class Objective:
 
     def _evaluated(self, rtol: float, *chunk: Any) -> tuple[Evaluation, Expected]:
         arguments = (self.estimation, np.asarray(rtol, float_type()), *chunk)
-        at, expected = _evaluate(False, *arguments)
-        return _evaluate(True, *arguments) if self.rescue and np.any(np.asarray(at.is_stiff)) else (at, expected)
+        evaluate = _evaluate_few if self.chunk <= _SMALL_CHUNK else _evaluate_many
+        at, expected = evaluate(False, *arguments)
+        return evaluate(True, *arguments) if self.rescue and np.any(np.asarray(at.is_stiff)) else (at, expected)
 
     def rows(self, groups: Any) -> Any:
         return groups[..., None] * len(self.slots) + np.arange(len(self.slots))
@@ -112,7 +116,7 @@ class Objective:
 def chunk_size(members: int) -> int:
     """On a CPU, small chunks let finished starts drop out and one compilation serve every later analysis."""
     if jax.default_backend() == "cpu":
-        return 16 if members <= 256 else 64
+        return _SMALL_CHUNK if members <= 256 else 64
     return min(2 ** int(members - 1).bit_length(), 2**14)
 
 
@@ -143,7 +147,6 @@ def member_jacobian(function: Callable[[Array], Any], u: Float[Array, "member fr
     return jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(u.shape[1], dtype=u.dtype))
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _evaluate(rescue: bool, estimation: Estimation, rtol: Array, u: Array, region: Array, data: Data) -> Any:
     gauges = estimation.measurement.gauges
     expected, changes, status = member_jacobian(lambda u: expected_of(rescue, estimation, rtol, u, region), u)
@@ -169,3 +172,8 @@ def _evaluate(rescue: bool, estimation: Estimation, rtol: Array, u: Array, regio
                 * jnp.maximum(curvature, jnp.abs(slopes.spreads[i] * spread))[None, None]
             )
     return Evaluation(jnp.where(status == 0, value, jnp.inf), gradient.T, information.T, status == STIFF), expected
+
+
+# A small fit takes far less time than compiling it.
+_evaluate_few = eager_jit(_evaluate, effort="some", static_argnums=0)
+_evaluate_many = eager_jit(_evaluate, effort="most", static_argnums=0)

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from ..core._compiling import eager_jit
 from ._density import Data
 from ._estimation import Estimation
 from ._objective import Objective, negative_loglik
@@ -42,12 +43,12 @@ def run_optax(
     return best_points
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(eager_jit, static_argnums=0)
 def _initial_state(optimizer: Any, points: Array) -> Any:
     return jax.vmap(optimizer.init)(points)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(eager_jit, effort="some", static_argnums=(0, 1))
 def _update(optimizer: Any, rescue: bool, context: tuple[Estimation, Data, Array, Array], *each: Any) -> Any:
     estimation, data, slots, regions = context
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..core._compiling import eager_jit
 from ..core._messages import suggestion
 from ..core._runtime import float_type
 from ..core._schedules import resolve_names
@@ -55,7 +56,7 @@ class Derived:
         self.label = "derived quantity" if name == "<lambda>" else name
         self._chunk = fitted.objective.chunk
         value = functools.partial(_value, function, fitted.objective.estimation, fitted.regions.shape)
-        self._evaluate = jax.jit(jax.vmap(jax.value_and_grad(value)))
+        self._evaluate = eager_jit(jax.vmap(jax.value_and_grad(value)), effort="some")
 
     def __call__(
         self, u: Float[np.ndarray, "member free"], regions: Int[np.ndarray, " member"]

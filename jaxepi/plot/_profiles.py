@@ -15,6 +15,9 @@ def profile(
 ) -> Figure:
     """Each curve is (increasing values, the fall in log-likelihood at each), padded with NaN."""
     figure, ax = figure_and_axes(ax)
+    visited = np.concatenate([values for values, _ in curves.values()])
+    # Within a decade, a logarithmic axis has hardly any ticks.
+    log = log and np.nanmax(visited) > 10 * np.nanmin(visited)
     for label, (values, falls) in curves.items():
         values, first = np.unique(values[np.isfinite(values)], return_index=True)
         (line,) = ax.plot(*_smooth(values, falls[first], log), label=plain(label) if len(curves) > 1 else None)

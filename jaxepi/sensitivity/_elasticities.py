@@ -60,10 +60,12 @@ class Elasticities(dict[str, Any]):
         return over_time(times, elements, None, "output element" if ts is None else "time", "elasticity", title, ax)
 
 
+def _flattened(found: Elasticities) -> tuple[list[Any], Any]:
+    return list(found.values()), (tuple(found), found._output)
+
+
 jax.tree_util.register_pytree_node(
-    Elasticities,
-    lambda found: (list(found.values()), (tuple(found), found._output)),
-    lambda static, values: Elasticities(zip(static[0], values, strict=True), static[1]),
+    Elasticities, _flattened, lambda static, values: Elasticities(zip(static[0], values, strict=True), static[1])
 )
 
 

@@ -194,6 +194,7 @@ class _Loop:
             written=jnp.minimum(lanes.written + choice.covered, self.outputs),
             left_bounds=self._left_bounds(lanes, held, taken, allowance),
         )
+        outputs = self._outputs(attempt, allowance)
         lanes = jax.tree.map(
             lambda new, old: old if new is old else jnp.where(lax.broadcast_to_rank(accepted, new.ndim), new, old),
             moved,
@@ -201,7 +202,7 @@ class _Loop:
         )._replace(
             h=h,
             steps=lanes.steps + ~(was_cut & accepted),
-            series=with_windows(lanes.series, self._outputs(attempt, allowance), lanes.written, is_fused=self.is_fused),
+            series=with_windows(lanes.series, outputs, lanes.written, choice.covered, is_fused=self.is_fused),
         )
 
         # Any shorter, and a rejected step could be rounded back up to the same length for ever.

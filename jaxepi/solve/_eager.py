@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from ..core._compiling import eager_jit
 from ..core._runtime import for_each_in_threads
 from ._batch import widest_block
 from ._block import solve_block
@@ -51,7 +52,7 @@ class _Packing(NamedTuple):
         return leaves
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(eager_jit, effort="most", static_argnums=(0, 1, 2))
 def _solve_piece(plan: Plan, packing: _Packing, implicit: bool, shared: Any, own: Any) -> tuple[jax.Array, jax.Array]:
     """For `own` of shape (block, lane, value): the outputs, and each member's status followed by `left_bounds`."""
 

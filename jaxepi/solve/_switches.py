@@ -13,6 +13,9 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array, Bool, Float
 
+from ..core._traced import with_stand_ins
+from ._sums import written_out
+
 _TRUE_WHEN_POSITIVE = {"gt": True, "ge": True, "lt": False, "le": False}
 _LINEAR = {"add", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type"}
 _CONSTANT, _AFFINE, _VARYING = range(3)
@@ -47,7 +50,7 @@ class Switches:
         sides = [var for switch in self._switches for var in switch.invars]
         outcomes = [switch.outvars[0] for switch in self._switches]
         self._sides = jaxpr.replace(invars=[time, *rest[len(states) :]], outvars=sides, eqns=steady)
-        self.between = jaxpr.replace(invars=[*jaxpr.invars, *outcomes], eqns=others)
+        self.between = with_stand_ins(jaxpr.replace(invars=[*jaxpr.invars, *outcomes], eqns=others), written_out)
         self._shapes = [outcome.aval.shape for outcome in outcomes]
         self.count = sum(map(math.prod, self._shapes))
         self.reads_time = _is_needed(time, self.between)

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -87,3 +90,9 @@ def test_power_and_its_derivatives(x, p, expected):
     found = [f(x, p) for f in (je.power, jax.grad(je.power), jax.hessian(je.power))]
     np.testing.assert_allclose(found, expected, rtol=1e-12)
     assert np.isfinite(jax.grad(je.power, 1)(x, p))
+
+
+def test_a_model_can_be_copied_and_sent_to_another_process():
+    params = {"beta": 0.5, "gamma": 0.2, "N": 100}
+    for other in (copy.deepcopy(je.models.sir), pickle.loads(pickle.dumps(je.models.sir))):
+        np.testing.assert_allclose(other.vector_field(0, [90, 10, 0], params), [-4.5, 2.5, 2])

@@ -211,3 +211,10 @@ def test_named_schedule_in_verbs_that_do_not_know_the_model():
     np.testing.assert_allclose(swept, run()["S"][np.array([1, -1])], rtol=1e-5)
     found = je.sensitivity.elasticities(lambda p: run(p)["S"][-1], params | {"T": 10})
     np.testing.assert_allclose(found["T"], -10 * 0.5 * run()["I"][1] / 1000, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_runs_with_jit_disabled():
+    with jax.disable_jit():
+        stepped = je.simulate(SIR, PARAMS, [990, 10, 0], [0, 1])
+    np.testing.assert_allclose(stepped.ys, je.simulate(SIR, PARAMS, [990, 10, 0], [0, 1]).ys, rtol=1e-9)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...core._compiling import eager_jit
 from ...core._dynamics import Dynamics
-from .._compiling import eager_jit
 
 MOST_PARAMETERS = 2
 
@@ -31,7 +31,7 @@ def _linearised(function: Callable[[Array, Array], Array], y: Array, params: Arr
 
 
 # Called thousands of times, which repays a longer compilation.
-@functools.partial(eager_jit, optimise=True)
+@functools.partial(eager_jit, effort="most")
 def slopes(dynamics: Dynamics, y: Array, params: Array, directions: Array) -> Array:
     """Columns: the field, its derivative in each state, then in each of the `directions` of the flat `params`."""
     return _linearised(lambda y, p: _field(dynamics, y, p), y, params, directions)

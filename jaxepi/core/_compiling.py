@@ -1,0 +1,38 @@
+"""Compiler options for eager calls on a CPU. JAX allows them only on an outermost `jit`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+
+# Of the time to compile and the time to run, "least" takes about 1/4 and 5 times "most", and "some" 1/2 and 1.2.
+_LEVELS = {"least": 0, "some": 1, "most": 3}
+# Unasked, XLA uses only half of an AVX-512 register.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+
+
+def eager_jit(
+    function: Callable[..., Any], *, effort: Literal["least", "some", "most"] = "least", **options: Any
+) -> Callable[..., Any]:
+    """`jax.jit` for a function that is never called under another, with this much `effort` spent on optimising it."""
+
+    @functools.cache
+    def jitted() -> Callable[..., Any]:
+        wanted = _OPTIONS | {"xla_backend_optimization_level": _LEVELS[effort]}
+        known = {name: value for name, value in wanted.items() if _is_known(name, value)}
+        return jax.jit(function, compiler_options=known or None, **options)
+
+    return lambda *arguments: jitted()(*arguments)
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go between versions."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except (RuntimeError, ValueError):
+        return False
+    return True
