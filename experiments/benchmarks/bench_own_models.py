@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxepi as je
 
-from .measure import Row, timed
+from .measure import Row, timed_in_turn
 from .peers import diffrax_member
 from .workloads import DAYS, error
 
@@ -50,8 +50,7 @@ def compare(workload: str, model: je.Model, fixed: dict[str, Any], varied: dict[
         "jaxepi, atol=1e-6 like Diffrax": lambda: je.simulate(model, fixed | varied, y0, DAYS, atol=1e-6).ys,
         "plain Diffrax": functools.partial(plain, varied, 1e-6),
     }
-    for method, solve in solves.items():
-        first, best, ys = timed(solve, repeats=5)
+    for method, (first, best, ys) in timed_in_turn(solves).items():
         yield Row(workload, method, best / count, "member", first, error(ys, exact))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .bench_w1 import PEERS, simulate
-from .measure import Row, timed
+from .measure import Row, timed_in_turn
 from .workloads import VARIED, draws, error, reference, table
 
 COUNT = 100
@@ -14,8 +14,10 @@ COUNT = 100
 def run() -> Iterator[Row]:
     varied = draws(COUNT)
     exact, members = reference(varied), [dict(zip(VARIED, row, strict=True)) for row in table(varied).tolist()]
-    _, best, ys = timed(lambda: [simulate(member).block_until_ready() for member in members])
-    yield Row("one solve", "jaxepi", best / COUNT, "solve", error=error(np.array(ys), exact))
     prepare, tolerance, _ = PEERS["SciPy odeint, one core"]
-    _, best, ys = timed(lambda: prepare(table(varied))(tolerance))
-    yield Row("one solve", "SciPy odeint", best / COUNT, "solve", error=error(ys, exact))
+    solves = {
+        "jaxepi": lambda: [simulate(member).block_until_ready() for member in members],
+        "SciPy odeint": lambda: prepare(table(varied))(tolerance),
+    }
+    for method, (_, best, ys) in timed_in_turn(solves, rounds=10).items():
+        yield Row("one solve", method, best / COUNT, "solve", error=error(np.array(ys), exact))

@@ -1,5 +1,6 @@
 """W1: 8,192 members of `seirs_nonmonotone`, with all four states on days 0 to 365."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import jaxepi as je
 
 from . import peers
-from .measure import Row, peak_gigabytes, timed
+from .measure import Row, peak_gigabytes, timed, timed_in_turn
 from .workloads import DAYS, FIXED, MEMBERS, Y0, draws, error, reference, table
 
 CHECKED_MEMBERS = 256
@@ -35,17 +36,19 @@ def run() -> Iterator[Row]:
     varied = draws()
     exact = reference({name: values[:CHECKED_MEMBERS] for name, values in varied.items()})
 
-    def row(method: str, solve: Any, count: int = MEMBERS, **details: Any) -> Row:
-        first, best, ys = timed(solve)
-        memory = peak_gigabytes() if method.startswith("jaxepi") else None
-        return Row("W1", method, best / count, "member", first, checked_error(ys, exact), memory, **details)
-
-    yield row("jaxepi", lambda: simulate(varied))
-    yield row("jaxepi under jit", functools.partial(jax.jit(simulate), varied))
+    # Before any peer has used memory.
+    solves: dict[str, Any] = {"jaxepi": functools.partial(simulate, varied)}
+    first_call, memory = timed(solves["jaxepi"], repeats=1).first, peak_gigabytes()
+    solves["jaxepi under jit"] = functools.partial(jax.jit(simulate), varied)
+    absent = []
     for name, (prepare, tolerance, count) in PEERS.items():
         try:
-            solve = prepare(table(varied)[:count])
+            solves[name] = functools.partial(prepare(table(varied)[:count]), tolerance)
         except ImportError as missing:
-            yield Row("W1", name, None, "member", note=f"{missing.name} is not installed")
-        else:
-            yield row(name, functools.partial(solve, tolerance), count, note=f"tolerance {tolerance:g}")
+            absent.append(Row("W1", name, None, "member", note=f"{missing.name} is not installed"))
+
+    for name, (first, best, ys) in timed_in_turn(solves).items():
+        _, tolerance, count = PEERS.get(name, (None, 1e-6, MEMBERS))
+        row = Row("W1", name, best / count, "member", first, checked_error(ys, exact), note=f"tolerance {tolerance:g}")
+        yield dataclasses.replace(row, first_call=first_call, peak_gigabytes=memory) if name == "jaxepi" else row
+    yield from absent

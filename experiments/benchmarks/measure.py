@@ -4,7 +4,7 @@ import dataclasses
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +39,15 @@ def timed(function: Callable[[], Any], repeats: int = 5) -> Timing:
         result = jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
     return Timing(times[0], min(times[1:] or times), result)
+
+
+def timed_in_turn(functions: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Timing]:
+    """`timed`, in rounds over all the functions, so that a slow spell of a shared machine does not fall on just one."""
+    timings = {name: timed(function, repeats=1) for name, function in functions.items()}
+    for _ in range(rounds - 1):
+        for name, function in functions.items():
+            timings[name] = timings[name]._replace(best=min(timings[name].best, timed(function, repeats=1).best))
+    return timings
 
 
 def peak_gigabytes() -> float:

@@ -8,17 +8,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from .bench_w1 import PEERS, checked_error, simulate
-from .measure import timed
+from .measure import timed_in_turn
 from .workloads import draws, reference, table
 
-MEMBERS, CHECKED_MEMBERS = 2048, 64
+MEMBERS, CHECKED_MEMBERS = 4096, 64
 # Relative to each solver's tolerance in W1.
-TIGHTENINGS = 10.0 ** np.arange(2, -6, -1)
+TIGHTENINGS = 10.0 ** np.arange(3, -7, -1)
 
 
 def main(file: Path) -> None:
     varied = draws(MEMBERS)
-    exact = reference({name: values[:CHECKED_MEMBERS] for name, values in varied.items()}, rtol=1e-13)
+    # Over longer steps, the reference's own interpolation errs by 1e-9.
+    exact = reference({name: values[:CHECKED_MEMBERS] for name, values in varied.items()}, rtol=1e-13, max_step=1)
     solvers = {"jaxepi": (functools.partial(simulate, varied), 1e-6, MEMBERS)}
     for name, (prepare, tolerance, count) in PEERS.items():
         try:
@@ -27,9 +28,13 @@ def main(file: Path) -> None:
             print(f"{missing.name} is not installed, so {name} is left out")
 
     figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
-    for name, (solve, tolerance, count) in solvers.items():
-        timings = (timed(functools.partial(solve, float(tolerance * factor)), repeats=2) for factor in TIGHTENINGS)
-        errors, times = np.array([(checked_error(t.result, exact), 1e6 * t.best / count) for t in timings]).T
+    points: dict[str, list[tuple[float, float]]] = {name: [] for name in solvers}
+    for factor in TIGHTENINGS.tolist():
+        solves = {name: functools.partial(solve, tolerance * factor) for name, (solve, tolerance, _) in solvers.items()}
+        for name, (_, best, ys) in timed_in_turn(solves, rounds=3).items():
+            points[name].append((checked_error(ys, exact), 1e6 * best / solvers[name][2]))
+    for name, own in points.items():
+        errors, times = np.array(own).T
         print(name, *(f"{time:.3g} µs at {error:.0e}" for error, time in zip(errors, times, strict=True)), sep="; ")
         ax.loglog(errors, times, marker="o", label=name)
     ax.set(xlabel="error: max |y - exact| / (|exact| + 1)", ylabel="µs for each member", xlim=(3e-3, 3e-11))

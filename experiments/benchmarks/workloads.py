@@ -40,12 +40,19 @@ def derivatives(y: Any, varied: Any, b: Any = FIXED["b"], d: Any = FIXED["d"], d
     ]
 
 
-def reference(varied: dict[str, np.ndarray], rtol: float = 1e-12) -> np.ndarray:
+def reference(varied: dict[str, np.ndarray], rtol: float = 1e-12, max_step: float = np.inf) -> np.ndarray:
     """These members' trajectories by SciPy's DOP853."""
 
     def solve(member: np.ndarray) -> np.ndarray:
         solution = solve_ivp(
-            lambda t, y: derivatives(y, member), DAYS[[0, -1]], Y0, "DOP853", DAYS, rtol=rtol, atol=rtol
+            lambda t, y: derivatives(y, member),
+            DAYS[[0, -1]],
+            Y0,
+            "DOP853",
+            DAYS,
+            rtol=rtol,
+            atol=rtol,
+            max_step=max_step,
         )
         return solution.y.T
 
