@@ -16,6 +16,12 @@ from .measure import Row, timed
 from .scipy_fits import DATA, NO_DATA, Region, fit_regions
 
 OPTIMUM = REFERENCE["fits"]["covid_poland_behavioural"]["loglik"]
+ROUNDS = 5
+RIVALS = (
+    ("jaxepi, cold", "with imports; no cache"),
+    ("jaxepi, cold", "with imports; JAX's cache filled"),
+    ("SciPy minimize on odeint", "every core; no imports"),
+)
 SCRIPT = """
 import pathlib, sys
 from experiments.outbreaks.problems import POLAND, national
@@ -40,17 +46,15 @@ def run() -> Iterator[Row]:
     warm = timed(lambda: problem.fit(progress=False).loglik)
     yield Row("W5", "jaxepi, warm", warm.best, "fit", warm.first, abs(warm.result - OPTIMUM))
 
-    seconds, loglik = in_a_fresh_process(None)
-    yield Row("W5", "jaxepi, cold", seconds, "fit", error=abs(loglik - OPTIMUM), note="with imports; no cache")
+    counts = je.read_series(file, time="date", value="cases").to_numpy()
+
+    def with_scipy() -> tuple[float, float]:
+        seconds, (loglik,) = fit_regions([Region(counts, POLAND, covid_rates(POLAND), REPORTED)], problem.free)
+        return seconds, loglik
+
     with tempfile.TemporaryDirectory() as cache:
         in_a_fresh_process(cache)
-        seconds, loglik = in_a_fresh_process(cache)
-    yield Row(
-        "W5", "jaxepi, cold", seconds, "fit", error=abs(loglik - OPTIMUM), note="with imports; JAX's cache filled"
-    )
-
-    counts = je.read_series(file, time="date", value="cases").to_numpy()
-    seconds, (loglik,) = fit_regions([Region(counts, POLAND, covid_rates(POLAND), REPORTED)], problem.free)
-    yield Row(
-        "W5", "SciPy minimize on odeint", seconds, "fit", error=abs(loglik - OPTIMUM), note="every core; no imports"
-    )
+        rounds = [(in_a_fresh_process(None), in_a_fresh_process(cache), with_scipy()) for _ in range(ROUNDS)]
+    for (method, note), runs in zip(RIVALS, zip(*rounds, strict=True), strict=True):
+        seconds, loglik = min(runs)
+        yield Row("W5", method, seconds, "fit", error=abs(loglik - OPTIMUM), note=note)

@@ -37,7 +37,8 @@ def for_each_in_threads(function: Callable[[Any], Any], items: Sequence[Any]) ->
 
 @functools.cache
 def _threads() -> concurrent.futures.Executor:
-    return concurrent.futures.ThreadPoolExecutor(core_count())
+    # Two for each core, so that no core idles while a call is handed to XLA or its result is copied.
+    return concurrent.futures.ThreadPoolExecutor(2 * core_count())
 
 
 def configure_jax() -> None:

@@ -1,4 +1,4 @@
-"""A batch whose values can be seen, solved on a CPU in pieces of a fixed size, with a thread for each core.
+"""A batch whose values can be seen, solved on a CPU in pieces of a fixed size, in threads on every core.
 
 A new batch size then compiles nothing, and the implicit method is compiled only when a member needs it.
 """
