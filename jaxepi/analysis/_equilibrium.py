@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..core._messages import suggestion
 from ..core._runtime import array_module, is_traced
 from ..core._variables import Layout
 from ._classify import all_decay, is_stable, kinds, sorted_eigenvalues
@@ -35,9 +34,7 @@ class Equilibrium:
     _structure: Structure = dataclasses.field(metadata={"static": True})
 
     def __getitem__(self, name: str) -> Array:
-        if not isinstance(name, str) or name not in self._states.names:
-            raise KeyError(f"There is no state {name!r}. {suggestion(name, self._states.names)}")
-        return self.state[..., self._states.slices[name]].reshape(self.state.shape[:-1] + self._states.shapes[name])
+        return self._states.pick(self.state, name)
 
     @property
     def eigenvalues(self) -> Complex[Array, "*batch mode"]:

@@ -133,9 +133,3 @@ def is_schedule(value: Any) -> bool:
 def values_at(params: Mapping[str, Any], t: Any) -> dict[str, Array]:
     """One member's parameters at `t`."""
     return {name: value(t) if is_schedule(value) else value for name, value in params.items()}
-
-
-def jump_times(params: Mapping[str, Any]) -> Array | None:
-    """One member's jumps, unsorted, or None if it has none."""
-    times = [value.times for value in params.values() if isinstance(value, Piecewise) and value.times.size]
-    return jnp.concatenate(times) if times else None

@@ -16,7 +16,10 @@ _STAND_INS: dict[str, Callable[..., jax.Array]] = {"pow": strict_power, "sqrt": 
 
 
 class _Program:
-    """A jaxpr that equals any other trace of the same code with the same literals, so compilations are shared."""
+    """A jaxpr that equals any other trace of the same code with the same literals, so compilations are shared.
+
+    Its arguments are the constants, then the function's own.
+    """
 
     def __init__(self, jaxpr: core.Jaxpr, output_tree: Any, code: object) -> None:
         self.original = jaxpr
@@ -49,14 +52,15 @@ class Traced(eqx.Module):
 
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
-        leaves = [jnp.asarray(x, var.aval.dtype) for x, var in zip(jax.tree.leaves(args), jaxpr.invars, strict=True)]
-        return jax.tree.unflatten(self.program.output_tree, jax.core.eval_jaxpr(jaxpr, self.constants, *leaves))
+        own = jaxpr.invars[len(self.constants) :]
+        leaves = [jnp.asarray(x, var.aval.dtype) for x, var in zip(jax.tree.leaves(args), own, strict=True)]
+        return jax.tree.unflatten(self.program.output_tree, jax.core.eval_jaxpr(jaxpr, [], *self.constants, *leaves))
 
     def reads(self, position: int) -> bool:
         """Whether the function uses the leaf of its arguments at this position."""
         jaxpr = self.program.original
         used = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
-        return any(var is jaxpr.invars[position] for var in used)
+        return any(var is jaxpr.invars[len(self.constants) + position] for var in used)
 
 
 def trace(function: Callable[..., Any], *args: Any, source: object, numbers_vary: bool = False) -> tuple[Traced, Any]:
@@ -65,13 +69,15 @@ def trace(function: Callable[..., Any], *args: Any, source: object, numbers_vary
     If its `numbers_vary` from call to call, they become leaves too, so that new ones do not compile again.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, numbers = _without_literals(closed.jaxpr) if numbers_vary else (closed.jaxpr, [])
+    jaxpr, numbers = _without_literals(closed.jaxpr) if numbers_vary else (closed.jaxpr, {})
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *numbers, *jaxpr.invars])
     program = _Program(jaxpr, jax.tree.structure(shapes), getattr(source, "__code__", type(source)))
-    constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in (*closed.consts, *numbers)]
+    constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in (*closed.consts, *numbers.values())]
     return Traced(constants, program), shapes
 
 
-def _without_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
+def _without_literals(jaxpr: Any) -> tuple[Any, dict[Any, np.ndarray]]:
+    """The jaxpr with a new variable, which nothing binds yet, for each number; and their values."""
     numbers = {}
 
     def variable(atom: Any) -> Any:
@@ -83,7 +89,7 @@ def _without_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
 
     equations = [equation.replace(invars=list(map(variable, equation.invars))) for equation in jaxpr.eqns]
     outputs = list(map(variable, jaxpr.outvars))
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *numbers], eqns=equations, outvars=outputs), [*numbers.values()]
+    return jaxpr.replace(eqns=equations, outvars=outputs), numbers
 
 
 def _fixed_values(jaxpr: Any) -> Iterator[object]:

@@ -118,6 +118,12 @@ class Layout:
     def split(self, flat: Float[Array, "*batch size"]) -> dict[str, Array]:
         return {name: flat[..., self.slices[name]].reshape(flat.shape[:-1] + s) for name, s in self.shapes.items()}
 
+    def pick(self, flat: Any, name: str) -> Any:
+        """One variable of `flat`, in its declared shape, for a result's `[name]`."""
+        if not isinstance(name, str) or name not in self.names:
+            raise KeyError(f"There is no {self.kind} {name!r}. {suggestion(name, self.names)}")
+        return flat[..., self.slices[name]].reshape(flat.shape[:-1] + self.shapes[name])[()]
+
     def join(self, values: Mapping[str, Any]) -> Float[Array, " size"]:
         """One member's values as a flat array."""
         return jnp.concatenate([jnp.ravel(values[name]) for name in self.names])

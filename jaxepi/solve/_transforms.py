@@ -15,6 +15,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ._batch import solve_batch
+from ._jumps import warn_of_jumps
 from ._problem import Plan, Result
 from ._status import Status
 
@@ -52,6 +53,7 @@ def _solve_jvp(plan: Plan, primals: tuple[list[Any]], tangents: tuple[list[Any]]
         if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0 and change.size
     )
     if moved:
+        warn_of_jumps(plan.problem(leaves).dynamics)
         scales, directions = _directions(jax.lax.stop_gradient([leaves[i] for i in moved]))
         jets = solve(plan._replace(orders=(*plan.orders, moved)), leaves + directions)
         result = jets._replace(ys=jets.ys[0])

@@ -57,7 +57,8 @@ def test_jit_and_vmap_agree_with_an_eager_call(batch):
     params = {name: value[:150].reshape(3, 50) for name, value in draws(700).items() if name != "N"}
     sol = jax.jit(jax.vmap(lambda p: je.simulate(SEIRS, p | {"N": 1e4}, Y0, TS, save=batch.names)))(params)
     assert sol.ok.shape == (3, 50)
-    np.testing.assert_allclose(sol["I"].reshape(150, -1), batch["I"][:150], rtol=1e-5)
+    # One member falls past 1e-250, where relative accuracy ends.
+    np.testing.assert_allclose(sol["I"].reshape(150, -1), batch["I"][:150], rtol=1e-5, atol=1e-255)
 
 
 def test_benchmark_members_are_accurate():

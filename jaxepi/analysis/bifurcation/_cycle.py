@@ -20,7 +20,7 @@ from .._system import System
 from ._collocation import Cycle
 from ._cycle_search import Hunt
 from ._family import check_eager, one_system
-from ._results import Point, named, weights_of
+from ._results import Point, weights_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,7 +46,7 @@ class LimitCycle:
     _structure: Structure
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return named(self._states, self.ys, name)
+        return self._states.pick(self.ys, name)
 
     def plot(self, x: str | None = None, y: str | None = None) -> "Figure":
         """Draw the states over one period, the orbit in the plane of the states `x` and `y`, and the multipliers."""

@@ -14,13 +14,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def named(states: Layout, ys: np.ndarray, name: str) -> np.ndarray:
-    """One state of the flat `ys`, in its declared shape."""
-    if not isinstance(name, str) or name not in states.names:
-        raise KeyError(f"There is no state {name!r}. {suggestion(name, states.names)}")
-    return ys[..., states.slices[name]].reshape(ys.shape[:-1] + states.shapes[name])[()]
-
-
 def weights_of(states: Layout, name: str) -> np.ndarray:
     """What a figure shows for `name`: one element, such as "I[2]", or the sum of a state's elements."""
     weights = np.array([name in (label, label.partition("[")[0]) for label in states.labels], float)
@@ -60,7 +53,7 @@ class Point:
     _states: Layout
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return named(self._states, self.state, name)
+        return self._states.pick(self.state, name)
 
     def __repr__(self) -> str:
         details = [f"{name}={value:.7g}" for name, value in self._varied.items()]
@@ -84,7 +77,7 @@ class Branch:
     _states: Layout
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return named(self._states, self.states, name)
+        return self._states.pick(self.states, name)
 
     def __repr__(self) -> str:
         what = "disease-free equilibria" if self.disease_free else "equilibria"
@@ -131,7 +124,7 @@ class Curve:
     _states: Layout
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return named(self._states, self.states, name)
+        return self._states.pick(self.states, name)
 
     def __repr__(self) -> str:
         spans = ", ".join(f"{name} from {x.min():.6g} to {x.max():.6g}" for name, x in self.values.items())

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core._messages import index_text, suggestion
+from ...core._messages import index_text
 from ...core._variables import Layout
 
 _MOST_ELEMENTS_SHOWN = 12
@@ -28,9 +28,7 @@ class Check:
     _findings: tuple[str, ...]
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._states.names:
-            raise KeyError(f"{name!r} is not a state. {suggestion(name, self._states.names)}")
-        return self._states.split(self.worst_state)[name][()]  # type: ignore[arg-type]
+        return self._states.pick(self.worst_state, name)
 
     def __bool__(self) -> bool:
         raise TypeError(
