@@ -17,6 +17,8 @@ UNBOUNDED = (-math.inf, math.inf)
 
 def as_floats(value: Any, what: str) -> Any:
     """A NumPy array, or a JAX array if `value` is traced."""
+    if type(value) is float:
+        return np.array(value, float_type())
     array: Any = None
     with contextlib.suppress(TypeError, ValueError):
         if is_traced(value):

@@ -64,7 +64,8 @@ def _has_jump(program: Any, constants: int, states: int) -> bool:
 
 
 def _comparisons_of(variables: list[Any], jaxpr: Any) -> list[Any]:
-    reached, outcomes = set(variables), []
+    reached = set(variables)
+    outcomes: list[Any] = []
     for equation in jaxpr.eqns:
         if any(isinstance(var, core.Var) and var in reached for var in equation.invars):
             reached.update(equation.outvars)
