@@ -119,7 +119,7 @@ def with_stand_ins(jaxpr: Any, stand_in_for: Callable[[Any], Callable[..., jax.A
             equation = call.replace(invars=equation.invars, outvars=equation.outvars)
         elif equation.primitive.name == "jit":
             inner = equation.params["jaxpr"]
-            if (rewritten := with_stand_ins(original := inner.jaxpr, stand_in_for)) is not original:
+            if (rewritten := with_stand_ins(inner.jaxpr, stand_in_for)) is not inner.jaxpr:
                 call = core.ClosedJaxpr(rewritten, inner.consts)
                 equation = equation.replace(params={**equation.params, "jaxpr": call})
         equations.append(equation)

@@ -1,6 +1,5 @@
 """Turning what users pass into float arrays, and checking the values that can be seen."""
 
-import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -19,18 +18,30 @@ def as_floats(value: Any, what: str) -> Any:
     """A NumPy array, or a JAX array if `value` is traced."""
     if type(value) is float:
         return np.array(value, float_type())
-    array: Any = None
-    with contextlib.suppress(TypeError, ValueError):
-        if is_traced(value):
-            array = jnp.asarray(value, dtype=float)
-        elif value is not None and (given := np.asarray(value)).dtype.kind in "biufO":
-            return given.astype(float_type(), copy=False)
-    if array is None:
-        raise TypeError(f"{what} is {value!r:.80}. It must be a real number or a rectangular array of them.")
+    if is_traced(value):
+        return _traced_floats(value, what)
+    try:
+        array = np.asarray(value)
+        if value is not None and array.dtype.kind in "biufO":
+            return array.astype(float_type(), copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise _not_numbers(value, what)
+
+
+def _traced_floats(value: Any, what: str) -> jax.Array:
+    try:
+        array = jnp.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise _not_numbers(value, what) from None
     # A model is traced once, without the marks that this check needs on every operation.
     if jax.typeof(array).manual_axis_type.varying:
         raise ValueError(f"{what} is split by a shard_map that checks its axes. Pass check_vma=False to shard_map.")
     return array
+
+
+def _not_numbers(value: Any, what: str) -> TypeError:
+    return TypeError(f"{what} is {value!r:.80}. It must be a real number or a rectangular array of them.")
 
 
 def as_mapping(value: Any, what: str) -> dict[str, Any]:

@@ -50,13 +50,14 @@ def _has_jump(program: Any, constants: int, states: int) -> bool:
         return [np.hstack(outputs[: len(jaxpr.outvars)]), np.hstack(outputs[len(jaxpr.outvars) :])]
 
     near, far = (drawn(jaxpr.invars[first:last], -6, 9) for _ in range(2))
+    _, sides = rates_and_sides(near)
     gaps = []
     for _ in range(2):
         for _ in range(_HALVINGS):
             middle = [np.sqrt(a * b) for a, b in zip(near, far, strict=True)]
-            is_near = (rates_and_sides(middle)[1] == rates_and_sides(near)[1]).all(1)
+            is_near = (rates_and_sides(middle)[1] == sides).all(1)
             near, far = _chosen(is_near, middle, near), _chosen(is_near, far, middle)
-        (rates, sides), (other_rates, other_sides) = rates_and_sides(near), rates_and_sides(far)
+        (rates, _), (other_rates, other_sides) = rates_and_sides(near), rates_and_sides(far)
         with np.errstate(invalid="ignore"):
             gaps.append(np.abs(rates - other_rates) * (sides != other_sides).any(1, keepdims=True))
     rounding = np.finfo(rates.dtype).eps ** 0.4 * np.abs(rates).max(1, keepdims=True)
