@@ -11,7 +11,7 @@ import numpy as np
 from ._batching import detach_unless
 from ._messages import listed, suggestion
 from ._named import named_values
-from ._runtime import array_module, float_type
+from ._runtime import array_module, float_type, is_traced
 from ._schedules import is_schedule
 from ._values import as_floats, as_mapping, batch_shape, common_shape
 from ._variables import Layout
@@ -84,7 +84,17 @@ def _first_member(value: Any, batch: tuple[int, ...]) -> Any:
 
 def flatten_batch(value: Any, batch: tuple[int, ...], shape: tuple[int, ...], *, share: bool = True) -> Any:
     """Replace the leading axes `batch` by one axis over the members of `shape`, or of length 1 if they share it."""
+    if is_traced(value):
+        return _flattened_in_one_call(value, batch, shape, share)
+    return _flattened(value, batch, shape, share)
+
+
+def _flattened(value: Any, batch: tuple[int, ...], shape: tuple[int, ...], share: bool) -> Any:
     own = value.shape[len(batch) :]
     if share and math.prod(batch) == 1:
         return value.reshape((1, *own))
     return array_module(value).broadcast_to(value, shape + own).reshape((math.prod(shape), *own))
+
+
+# An eager `grad` traces every plain operation anew, but remembers a compiled call.
+_flattened_in_one_call = jax.jit(_flattened, static_argnums=(1, 2, 3), inline=True)

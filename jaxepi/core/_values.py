@@ -1,5 +1,6 @@
 """Turning what users pass into float arrays, and checking the values that can be seen."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._messages import index_text
-from ._runtime import array_module, float_type, is_traced
+from ._runtime import float_type, is_traced
 
 UNBOUNDED = (-math.inf, math.inf)
 
@@ -31,7 +32,8 @@ def as_floats(value: Any, what: str, *, copy: bool = False) -> Any:
 
 def _traced_floats(value: Any, what: str) -> jax.Array:
     try:
-        array = jnp.asarray(value, dtype=float)
+        is_ready = isinstance(value, jax.Array) and value.dtype == float_type() and not jax.typeof(value).weak_type
+        array = value if is_ready else jnp.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise _not_numbers(value, what) from None
     # A model is traced once, without the marks that this check needs on every operation.
@@ -83,9 +85,14 @@ def check_bounds(value: Any, bounds: tuple[float, float], what: str, own_axes: i
         least, most = (value.min(), value.max()) if value.ndim else (float(value),) * 2
         if low <= least <= most <= high and -math.inf < least and most < math.inf:
             return True
-    good = array_module(value).isfinite(value) & (value >= low) & (value <= high)
-    if isinstance(good, jax.core.Tracer):
-        return good.all(axis=tuple(range(value.ndim - own_axes, value.ndim)))
+    if not is_traced(value):
+        good = np.isfinite(value) & (value >= low) & (value <= high)
+    else:
+        # Under an eager `grad` the verdicts can still be seen.
+        good, members = _within(value, low, high, own_axes)
+        if is_traced(good):
+            return members
+        good = np.asarray(good)
     if not good.all():
         index = np.unravel_index(np.argmin(good), good.shape)
         found = f"{what}{index_text(index)} is {value[index]:g}"
@@ -96,6 +103,13 @@ def check_bounds(value: Any, bounds: tuple[float, float], what: str, own_axes: i
             "Var(bounds=...)."
         )
     return True
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3), inline=True)
+def _within(value: jax.Array, low: float, high: float, own_axes: int) -> tuple[jax.Array, jax.Array]:
+    """For each element and each member. One call, since an eager `grad` traces every plain operation anew."""
+    good = jnp.isfinite(value) & (value >= low) & (value <= high)
+    return good, good.all(axis=tuple(range(value.ndim - own_axes, value.ndim)))
 
 
 def check_order(times: Any, what: str, *, strict: bool) -> Any:

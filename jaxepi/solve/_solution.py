@@ -1,6 +1,7 @@
 """What `simulate` returns."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,11 @@ if TYPE_CHECKING:
 
 def _is_on_one_cpu(array: Any) -> bool:
     return isinstance(array, jax.Array) and not array.committed and next(iter(array.devices())).platform == "cpu"
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3), inline=True)
+def _columns(ys: Array, start: int, stop: int, shape: tuple[int, ...]) -> Array:
+    return ys[..., start:stop].reshape(shape)
 
 
 @jax.tree_util.register_dataclass
@@ -49,7 +55,8 @@ class Solution:
             raise KeyError(f"{name!r} was not saved: list it in simulate's save=[...]. {suggestion(name, self.names)}")
         shape = self.ys.shape[:-1] + shapes[name]
         if isinstance(self.ys, jax.core.Tracer) or not _is_on_one_cpu(self.ys):
-            return self.ys[..., slices_of(shapes)[name]].reshape(shape)
+            columns = slices_of(shapes)[name]
+            return _columns(self.ys, columns.start, columns.stop, shape)
         # NumPy compiles nothing for a new shape, and copies nothing if this is all that was saved.
         values = np.asarray(self.ys)[..., slices_of(shapes)[name]].reshape(shape)
         return jax.device_put(np.ascontiguousarray(values))

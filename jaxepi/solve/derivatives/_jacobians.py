@@ -23,7 +23,7 @@ def with_jacobian(
     plan: Plan, leaves: Sequence[Any], moved: tuple[int, ...], changes: Sequence[Any]
 ) -> tuple[Result, Jet]:
     """The result, and the change in its outputs for these `changes` in the leaves that `moved` lists."""
-    scales, directions = _directions(jax.lax.stop_gradient([leaves[position] for position in moved]))
+    scales, directions = _directions([leaves[position] for position in moved])
     jets = solve(plan.with_order(moved), [*leaves, *directions])
     values, derivatives = jets.ys
     return jets._replace(ys=values), _contract(derivatives, jets.status, scales, list(changes))
@@ -42,7 +42,7 @@ def scale_of(leaf: Any) -> Array:
 @jax.jit
 def _directions(leaves: list[Any]) -> tuple[list[Array], list[Array]]:
     sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
-    scales = list(map(scale_of, leaves))
+    scales = list(map(scale_of, jax.lax.stop_gradient(leaves)))
     units = np.split(np.eye(sum(sizes), dtype=bool), np.cumsum(sizes)[:-1], axis=1)
     return scales, [
         jnp.where(unit.reshape(1, -1, *scale.shape[1:]), scale[:, None], 0)

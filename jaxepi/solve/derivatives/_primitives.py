@@ -33,7 +33,8 @@ def define_primitive(name: str, compute: Callable[..., list[Any]], shapes: Calla
     def eagerly(*operands: Any, plan: Plan, **params: Any) -> list[Array]:
         platform = plan.unpack(operands)[1].platform or platform_of(operands)
         results = compute(lambda plan, leaves: solve_eagerly(plan, platform, leaves), *operands, plan=plan, **params)
-        return [place_like(result, placement_of(operands)) for result in results]
+        placement = placement_of(operands)
+        return jax.device_put(results) if placement is None else [place_like(result, placement) for result in results]
 
     def lowered(platform: Platform, *operands: Any, plan: Plan, **params: Any) -> list[Array]:
         platform = plan.unpack(operands)[1].platform or platform

@@ -105,7 +105,7 @@ class _BackwardStep:
         self._orders = len(plan.orders) - 1
         self._outputs = outputs
         below = plan._replace(orders=plan.orders[:-1])
-        self._stepper: Stepper = Controller.stepper(below, program.scheme, outputs, keeps_slope=False)
+        self._stepper: Stepper = Controller.stepper(below, program.scheme, outputs, keeps_slope=False, is_adjoint=True)
 
     def _with(self, leaves: list[Array], wanted: list[Array]) -> list[Array]:
         replaced = dict(zip(self._wanted, wanted, strict=True))

@@ -13,14 +13,17 @@ from jax import Array, lax
 from ...core import STIFF, Platform, member_count, member_specs, pad_members, select_members
 from .._problem import Result
 from ..stepping import Plan, Scheme
-from ._block import result_shapes, solve_block
+from ._block import block_shapes, result_shapes, solve_block
 from ._loop import STRAGGLERS, Program
 
-# The lanes of a block wait for its slowest, and on a CPU they share a cache, so there a block is narrow: from one
-# vector register to a few, and for a large model fewer. An accelerator needs work for every thread.
+# The lanes of a block wait for its slowest, and on a CPU they share a cache, so there a block is narrow: a few
+# vector registers, and half that for a large model. LLVM unrolls a loop over fewer lanes and does not vectorise it.
+# An accelerator needs work for every thread.
 _VECTOR_WIDTH = 8
 _CPU_LANES = 32
 _CPU_NUMBERS = 2**10
+# A member with this many numbers fills the registers by itself, so a few of them are solved one at a time.
+_LARGE_MEMBER = 2**8
 _ACCELERATOR_NUMBERS = 2**19
 _WARP = 32
 # Below this many numbers in a batch's state, a CPU is done in some tens of milliseconds on one core.
@@ -46,14 +49,15 @@ def widest_block(plan: Plan, program: Program, leaves: Sequence[Any]) -> int:
         return max(1, 2 ** round(math.log2(_ACCELERATOR_NUMBERS / numbers)))
     if program.scheme.implicit:
         return _VECTOR_WIDTH if numbers <= 2 * _CPU_NUMBERS else 1
-    return next((lanes for lanes in (_CPU_LANES, _CPU_LANES // 2) if lanes * numbers <= _CPU_NUMBERS), _VECTOR_WIDTH)
+    lanes = _CPU_LANES if _CPU_LANES * numbers <= _CPU_NUMBERS else _CPU_LANES // 2
+    return 1 if numbers >= _LARGE_MEMBER and member_count(leaves) < lanes else lanes
 
 
 def uses_every_core(plan: Plan, leaves: Sequence[Any], cost: int = 1) -> bool:
     """Whether a batch is large enough to spread over the devices of a CPU, if each member costs this many solves."""
     count = member_count(leaves)
     work = count * plan.system.size * plan.jet_size(leaves) * cost
-    return count >= 2 * _VECTOR_WIDTH * jax.local_device_count() and work >= _WORTH_EVERY_CORE
+    return count >= _VECTOR_WIDTH * jax.local_device_count() and work >= _WORTH_EVERY_CORE
 
 
 def solve_batch(plan: Plan, platform: Platform, leaves: list[Any]) -> Result:
@@ -121,8 +125,9 @@ def _solve_share(
 
 def _solve_all(plan: Plan, program: Program, is_summed: Result, leaves: list[Array]) -> Result:
     count = member_count(leaves)
-    blocks = math.ceil(count / widest_block(plan, program, leaves))
-    lanes = min(_VECTOR_WIDTH * math.ceil(count / blocks / _VECTOR_WIDTH), count)
+    widest = widest_block(plan, program, leaves)
+    blocks = math.ceil(count / widest)
+    lanes = min(_VECTOR_WIDTH * math.ceil(count / blocks / _VECTOR_WIDTH), widest, count)
 
     def solve(block: Any, result: Result) -> Result:
         # The last block overlaps the one before it, so nothing is padded and the output is written in place.
@@ -149,7 +154,8 @@ def _solve_remaining(plan: Plan, program: Program, is_summed: Result, leaves: li
         is_real = members < count
         own = select_members(leaves, jnp.minimum(members, count - 1))
         own[plan.valid_position] &= is_real
-        part = solve_block(plan, program, own)
+        # Always true here. XLA would otherwise move a large Jacobian's constants out of a loop that seldom runs.
+        part = lax.cond(is_real[0], functools.partial(solve_block, plan, program), _blank_block(plan, program), own)
         work = result.work[jnp.minimum(members, count - 1)] + part.work * lanes / is_real.sum()
 
         def put(whole: Array, part: Array) -> Array:
@@ -158,6 +164,10 @@ def _solve_remaining(plan: Plan, program: Program, is_summed: Result, leaves: li
         return put(is_left, jnp.zeros(lanes, bool)), _joined(result, part._replace(work=work), is_summed, is_real, put)
 
     return lax.while_loop(lambda carry: carry[0].any(), solve, (result.status == STIFF, result))[1]
+
+
+def _blank_block(plan: Plan, program: Program) -> Callable[[list[Array]], Result]:
+    return lambda leaves: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), block_shapes(plan, leaves))
 
 
 def _joined(result: Result, part: Result, is_summed: Result, is_new: Array, put: Callable[..., Array]) -> Result:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ...core import Status, detach_unless, map_members
 from .._problem import Result
-from ..stepping import LEAST_STEPS, Plan, Regime, System, initial_floor, updated_floor
+from ..stepping import Plan, Regime, System, initial_floor, updated_floor
 
 # Diffrax takes one atol for all components, and flows start empty, so it follows the smallest state.
 _ATOL_OF_SMALLEST = 1e-3
@@ -36,7 +36,8 @@ def _solve_member(plan: Plan, leaves: Sequence[Array]) -> Result:
     stops = jnp.concatenate([ts, jnp.where(timetable.times < ts[-1], jnp.maximum(timetable.times, t0), ts[-1])])
     order = jnp.argsort(stops, stable=True)
     rank = jnp.argsort(order)
-    longest_step = jnp.minimum(method.max_step, lax.stop_gradient(ts[-1] - t0) / LEAST_STEPS.get(system.in_time, 1))
+    sampling = system.sampling(lax.stop_gradient(problem))
+    longest_step = jnp.minimum(method.max_step, sampling.longest_step if sampling else jnp.inf)
 
     # Each interval is mapped to [0, 1], so that its ends are differentiated like any other parameter.
     def field(s: Any, z: Array, args: Any) -> Array:

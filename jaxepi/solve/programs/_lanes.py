@@ -39,7 +39,7 @@ ELEMENTWISE = frozenset(
 # These name the axes that they act on, so one more at the end changes nothing.
 _INDIFFERENT = frozenset({"argmax", "argmin", "concatenate", "cumsum", "rev", "split", "squeeze", "stack", "unstack"})
 # A matrix product with more multiplications than these, with lanes and without, is worth a call to the library.
-_LARGEST_WRITTEN_OUT = 2**16
+_LARGEST_WRITTEN_OUT = 2**18
 _LARGEST_REDUCED = 2**14
 # A shorter concatenation is unrolled by the compiler.
 _LONG_CONCATENATION = 32

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..stepping import Jet, with_value
 
@@ -26,21 +26,32 @@ def stacked_parts(jet: Jet) -> Float[Array, "part window row"]:
     return jnp.concatenate([leaf.reshape(-1, *leaf.shape[-2:]) for leaf in jax.tree.leaves(jet)])
 
 
-def finished_jet(series: Series, directions: list[int], times: int, is_ok: Array) -> Jet:
-    """The series as a jet of shape (lane, *directions, time, row). Failed lanes are NaN, with derivatives of zero."""
+def jet_of(series: Any, directions: list[int], times: int) -> Jet:
+    """The series, in JAX or NumPy, as a jet of shape (lane, *directions, time, row)."""
     shapes: Any = jax.ShapeDtypeStruct((), series.dtype)
     for count in directions:
         shapes = (shapes, jax.tree.map(lambda x, count=count: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), shapes))
     end = 0
 
-    def part(like: jax.ShapeDtypeStruct, filler: float) -> Array:
+    def part(like: jax.ShapeDtypeStruct) -> Any:
         nonlocal end
         start = end
         end += math.prod(like.shape)
-        values = jnp.where(is_ok[:, None, None, None], series[:, start:end, :times], filler)
-        return values.reshape(len(series), *like.shape, times, series.shape[-1])
+        return series[:, start:end, :times].reshape(len(series), *like.shape, times, series.shape[-1])
 
-    return jax.tree.map(part, shapes, with_value(jax.tree.map(lambda _: 0.0, shapes), jnp.nan))
+    return jax.tree.map(part, shapes)
+
+
+def failed_jet(like: Jet) -> Jet:
+    """What a member that failed is given: NaN, with derivatives of zero."""
+    return with_value(jax.tree.map(lambda _: 0.0, like), math.nan)
+
+
+def without_failures(jet: Jet, is_ok: Bool[Array, " lane"]) -> Jet:
+    def kept(part: Array, filler: float) -> Array:
+        return jnp.where(is_ok.reshape(-1, *[1] * (part.ndim - 1)), part, filler)
+
+    return jax.tree.map(kept, jet, failed_jet(jet))
 
 
 def write_together(series: Series, windows: Windows, index: Int[Array, " lane"], covered: Array) -> Series:
@@ -49,7 +60,9 @@ def write_together(series: Series, windows: Windows, index: Int[Array, " lane"],
     return jax.vmap(one_lane)(series, jnp.moveaxis(windows, -1, 0), index)
 
 
-def write_in_turn(series: Series, windows: Windows, index: Int[Array, " lane"], covered: Array) -> Series:
+def write_in_turn(
+    series: Series, windows: Windows, index: Int[Array, " lane"], covered: Array, *, first_lane: Any
+) -> Series:
     """Lane by lane, since a fused loop cannot hold a scatter."""
     parts, window, rows, lanes = windows.shape
     take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
@@ -59,7 +72,7 @@ def write_in_turn(series: Series, windows: Windows, index: Int[Array, " lane"], 
             return jnp.moveaxis(take(x, lane, 1, x.ndim - 1), -1, 0)
 
         def write(length: int, first: Any, series: Series) -> Series:
-            corner = [jnp.int32(i) for i in (lane, 0, own(index)[0] + first, 0)]
+            corner = [jnp.int32(i) for i in (first_lane + lane, 0, own(index)[0] + first, 0)]
             return lax.dynamic_update_slice(
                 series, own(take(windows, first, length, 1)), corner, allow_negative_indices=False
             )

@@ -6,6 +6,7 @@ A new batch size then compiles nothing, and the slower programs are compiled onl
 import functools
 import itertools
 import math
+import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,18 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core import STIFF, eager_jit, float_type, for_each_in_threads, member_count, pad_members, select_members
+from ...core import STIFF, Status, eager_jit, float_type, for_each_in_threads, member_count, pad_members, select_members
 from .._problem import Result
 from ..stepping import Plan
 from ._batch import programs, widest_block
-from ._block import result_shapes, solve_block
+from ._block import result_shapes, series_shape, solve_block, solve_block_into
 from ._loop import Program
+from ._output import Series, failed_jet, jet_of
 
 # JAX adopts a NumPy array without copying it if its address is a multiple of this.
 _ALIGNMENT = 64
 # A piece's output is small enough for its memory to be used again, yet its work dwarfs that of calling it.
 _PIECE_BYTES = 2**22
 _MOST_BLOCKS = 8
+
+_zeros = eager_jit(jnp.zeros, static_argnums=(0, 1))
 
 
 class _Packing(NamedTuple):
@@ -59,16 +63,30 @@ class _Packing(NamedTuple):
 
 
 @functools.partial(eager_jit, effort="most", static_argnums=(0, 1, 2))
-def _solve_piece(plan: Plan, program: Program, packing: _Packing, shared: Any, own: Any) -> tuple[Any, Array]:
-    """For `own` of shape (block, lane, value): the outputs, and the rest of each member's result in one row."""
+def _solve_one(plan: Plan, program: Program, packing: _Packing, packed: list[Any]) -> tuple[Any, Array]:
+    result = solve_block(plan, program, packing.unpack(packed))
+    return result.ys, _notes(result)
 
-    def solve(block: Array) -> tuple[Any, Array]:
-        result = solve_block(plan, program, packing.unpack([shared, block]))
-        return result.ys, jnp.column_stack([result.status.astype(shared.dtype), result.work, result.left_bounds])
 
-    if len(own) == 1:
-        return solve(own[0])
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), lax.map(solve, own))
+@functools.partial(eager_jit, effort="most", static_argnums=(0, 1, 2), donate_argnums=5)
+def _solve_piece(
+    plan: Plan, program: Program, packing: _Packing, shared: Any, own: Any, series: Series
+) -> tuple[Series, Array]:
+    """For `own` of shape (block, lane, value). The `series` of an earlier piece is used again, and not cleared."""
+    blocks, lanes, _ = own.shape
+
+    def solve(series: Series, block: tuple[Array, Array]) -> tuple[Series, Array]:
+        members, first = block
+        result = solve_block_into(plan, program, packing.unpack([shared, members]), series, first)
+        return result.ys, _notes(result)
+
+    series, notes = lax.scan(solve, series, (own, lanes * np.arange(blocks, dtype=np.int32)))
+    return series, notes.reshape(blocks * lanes, -1)
+
+
+def _notes(result: Result) -> Array:
+    """All but the outputs, in one row for each member."""
+    return jnp.column_stack([result.status.astype(result.work.dtype), result.work, result.left_bounds])
 
 
 def solve_in_threads(plan: Plan, leaves: list[Any]) -> Result:
@@ -92,7 +110,7 @@ def _solve_all(plan: Plan, program: Program, leaves: list[Any]) -> Result:
     packing = _Packing.of(leaves)
     shared, own = packing.pack(leaves, float_type())
     if count == 1:
-        return _result(*_solve_piece(plan, program, packing, shared, own[None]))
+        return _result(*_solve_one(plan, program, packing, [shared, own]))
 
     shapes = result_shapes(plan, leaves, count)
     ys = jax.tree.map(lambda like: _aligned_empty(like.shape, like.dtype), shapes.ys)
@@ -103,17 +121,28 @@ def _solve_all(plan: Plan, program: Program, leaves: list[Any]) -> Result:
         block_bytes = sum(part.nbytes for part in jax.tree.leaves(ys)) // count * lanes
         blocks = min(max(_PIECE_BYTES // block_bytes, 1), _MOST_BLOCKS)
     shared = jax.device_put(shared)
+    size = blocks * lanes
+    directions = plan.direction_counts(leaves)
+    times = plan.unpack(leaves)[0].ts.shape[1]
+    spare_series: dict[int, Series] = {}
 
     def solve(start: int) -> None:
-        members = own[start : start + blocks * lanes]
-        where = slice(start, start + len(members))
-        members = np.broadcast_to(pad_members(members, blocks * lanes), (blocks * lanes, own.shape[1]))
-        piece = _solve_piece(plan, program, packing, shared, members.reshape(blocks, lanes, own.shape[1]))
-        for whole, part in zip(jax.tree.leaves((ys, notes)), jax.tree.leaves(piece), strict=True):
-            whole[where] = np.asarray(part)[: count - start]
+        members = np.broadcast_to(pad_members(own[start : start + size], size), (size, own.shape[1]))
+        thread = threading.get_ident()
+        if thread not in spare_series:
+            shape = series_shape(plan, program, size, plan.jet_size(leaves), times)
+            spare_series[thread] = _zeros(shape, own.dtype)
+        piece = members.reshape(blocks, lanes, own.shape[1])
+        spare_series[thread], own_notes = _solve_piece(plan, program, packing, shared, piece, spare_series[thread])
+        outputs = jet_of(np.asarray(spare_series[thread]), directions, times)
+        for whole, part in zip(jax.tree.leaves((ys, notes)), jax.tree.leaves((outputs, own_notes)), strict=True):
+            whole[start : start + size] = np.asarray(part)[: count - start]
 
-    for_each_in_threads(solve, range(0, count, blocks * lanes))
-    return _result(ys, notes)
+    for_each_in_threads(solve, range(0, count, size))
+    result = _result(ys, notes)
+    for whole, filler in zip(jax.tree.leaves(ys), jax.tree.leaves(failed_jet(ys)), strict=True):
+        whole[result.status != Status.OK] = filler
+    return result
 
 
 def _result(ys: Any, notes: Any) -> Result:

@@ -1,7 +1,7 @@
 """The numerical methods, written for one member. The programs run them on many members at once."""
 
 from ._controller import Controller, Limits, Progress, Scheme, Turn
-from ._error_control import LEAST_STEPS, initial_floor, updated_floor
+from ._error_control import initial_floor, updated_floor
 from ._jets import Jet, value_of, with_value
 from ._plan import Plan
 from ._step import Choice, Point, Stepper
@@ -10,7 +10,6 @@ from ._tableaus import tableau_of
 from .jumps import Regime, Timetable
 
 __all__ = [
-    "LEAST_STEPS",
     "Choice",
     "Controller",
     "Jet",

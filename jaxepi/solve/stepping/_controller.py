@@ -11,12 +11,13 @@ from jaxtyping import Bool, Float, Int
 
 from ...core import STIFF, Status, taken
 from . import _error_control as control
+from ._curves import Sampling
 from ._jets import Jet, value_of, with_value
 from ._plan import Plan
 from ._step import Attempt, Choice, Point, Stepper
 from ._stiffness import spectral_radius
 from ._tableaus import tableau_of
-from .jumps import NONE, Crossings, Equations, InTime, Outlook, Tracking
+from .jumps import NONE, Crossings, Equations, Outlook, Tracking
 
 # The implicit method need not follow closely a component that will underflow before the next output.
 _UNDERFLOWING_RTOL = 1e-2
@@ -52,6 +53,7 @@ class Limits(NamedTuple):
     floor: Float[Array, " component"]
     slack: Float[Array, " component"]
     first_h: Float[Array, ""]
+    sampling: Sampling | None
 
 
 class Turn(NamedTuple):
@@ -87,7 +89,9 @@ class Controller:
         self._crossings = Crossings(self._system.model, self._system.is_conditional, self._span)
 
     @staticmethod
-    def stepper(plan: Plan, scheme: Scheme, outputs: int, *, keeps_slope: bool = True) -> Stepper:
+    def stepper(
+        plan: Plan, scheme: Scheme, outputs: int, *, keeps_slope: bool = True, is_adjoint: bool = False
+    ) -> Stepper:
         """Writing a fixed window of outputs keeps the lanes together, and longer steps are cut to it.
 
         A window as long as the method's order suits daily outputs. It is one output for the implicit method, whose
@@ -95,8 +99,8 @@ class Controller:
         """
         solver = plan.positions[1].solver
         tableau = None if scheme.implicit else tableau_of(solver)
-        window = 1 if tableau is None or plan.system.in_time == InTime.CURVED else max(tableau.order, 5)
-        return Stepper(plan, tableau, min(window, outputs), keeps_slope=keeps_slope)
+        window = 1 if tableau is None or plan.system.curves.may_hide_a_bump else max(tableau.order, 5)
+        return Stepper(plan, tableau, min(window, outputs), keeps_slope=keeps_slope, is_adjoint=is_adjoint)
 
     def start(self, go: Array) -> tuple[Progress, Limits]:
         problem, system = self._problem, self._system
@@ -117,8 +121,8 @@ class Controller:
             left_bounds=jnp.full(system.states.size + len(system.bounded), jnp.inf, z.dtype),
             tracking=self._crossings.start(equations, regime, problem.t0, z) if regime else None,
         )
-        limits = self._updated(Limits(control.initial_floor(self._method, z), jnp.zeros_like(z), progress.h), z)
-        return self._stopped(progress, ~(problem.valid & go), Status.INVALID_INPUT), limits
+        limits = Limits(control.initial_floor(self._method, z), jnp.zeros_like(z), progress.h, system.sampling(problem))
+        return self._stopped(progress, ~(problem.valid & go), Status.INVALID_INPUT), self._updated(limits, z)
 
     def _first_step_size(self, z: Array, slope: Array) -> Array:
         """A tenth of the quickest time scale, and at most a hundredth of the run."""
@@ -174,7 +178,7 @@ class Controller:
 
     def turn(self, progress: Progress, limits: Limits) -> Turn:
         equations = self._equations(progress)
-        choice, outlook = self._choose(equations, progress)
+        choice, outlook = self._choose(equations, progress, limits.sampling)
         attempt = self._stepper.attempt(self._leaves, progress.point, choice)
         clock = self._epsilon * jnp.abs(progress.t)
         is_minute = choice.end - progress.t < _MINUTE * (progress.t - self._problem.t0 + limits.first_h) + 100 * clock
@@ -225,13 +229,17 @@ class Controller:
         h = jnp.where(outlook.is_correction, jnp.where(is_good, progress.h, progress.h / 8), h)
         return Verdict(error, is_good, h, crossing)
 
-    def _choose(self, equations: Equations, progress: Progress) -> tuple[Choice, Outlook | None]:
+    def _choose(
+        self, equations: Equations, progress: Progress, sampling: Sampling | None
+    ) -> tuple[Choice, Outlook | None]:
         t = progress.t
         times = self._stepper.output_times(self._problem.ts, progress.written)
         h = jnp.minimum(progress.h, self._method.max_step)
-        if self._system.in_time in control.LEAST_STEPS:
-            h = jnp.minimum(h, self._span / control.LEAST_STEPS[self._system.in_time])
-        end = jnp.maximum(jnp.minimum(t + h, times[-1]), t)
+        latest = times[-1]
+        if sampling:
+            h = jnp.minimum(h, sampling.longest_step)
+            latest = jnp.where(sampling.stops_at_outputs, times[0], latest)
+        end = jnp.maximum(jnp.minimum(t + h, latest), t)
         if progress.tracking is None:
             covered = (times <= end).sum(dtype=jnp.int32)
             return Choice(t, progress.is_first, end, progress.written, covered, None), None

@@ -14,12 +14,9 @@ from jaxtyping import Bool, Float
 from .._method import Method
 from ._jets import Jet, derivatives_of, value_of
 from ._step import Attempt
-from .jumps import InTime
 
 Components = Float[Array, " component"]
 
-# A smooth bump in time shows only where it is sampled, so rates that could hold one get at least this many steps.
-LEAST_STEPS = {InTime.MIXED: 32, InTime.CURVED: 256}
 # A component that starts empty grows like a high power of t, which no step can follow in relative terms. Until it has
 # filled, it may err by this fraction of the smallest initial value.
 _FILLING = 1e-20
@@ -27,6 +24,7 @@ _FILLING = 1e-20
 _NEGLIGIBLE_DERIVATIVE = 1e-6
 # The same for the derivative of an empty component, relative to that of the others.
 _NEGLIGIBLE_AT_REST = 1e-9
+_FEW_COMPONENTS = 4
 
 # Sizes near the end of floating point, as powers of the smallest float, which is 2e-308 in float64. From the smallest:
 # where a vanishing state is held; what counts as underflow; the least floor; and the band that a held state passes
@@ -76,8 +74,14 @@ def squared_error(start: Jet, attempt: Attempt, rtol: Array, floor: Components, 
 
 
 def _squared_norm(ratios: Array) -> Array:
-    """The mean square of a small model's components. A large model's many quiet ones do not dilute it."""
-    return (ratios * ratios).sum(-1) / min(ratios.shape[-1], 4)
+    """The mean square of a small model's components.
+
+    In a large model, many quiet components do not dilute it, and many busy ones count for no more than the worst.
+    """
+    squares = ratios * ratios
+    if squares.shape[-1] <= _FEW_COMPONENTS:
+        return squares.mean(-1)
+    return jnp.minimum(squares.sum(-1) / _FEW_COMPONENTS, squares.max(-1))
 
 
 def step_growth(squared_error: Array, order: int) -> Array:

@@ -35,14 +35,22 @@ def weighted(weights: Iterable[Any], slopes: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, map(operator.mul, weights, slopes))
 
 
-def runge_kutta_step(tableau: Tableau, field: Field, t: Array, z: Array, slope: Array, h: Array) -> Step:
+def weighted_for_adjoint(weights: Array, slopes: Array) -> Array:
+    """The same sum as a reduction. Its transpose is one product, where that of slices is a sum of padded arrays."""
+    return (jnp.pad(weights, (0, len(slopes) - len(weights)))[:, None] * slopes).sum(0)
+
+
+def runge_kutta_step(
+    tableau: Tableau, field: Field, t: Array, z: Array, slope: Array, h: Array, *, is_adjoint: bool
+) -> Step:
     """The stages are a loop, which compiles the model once and makes XLA store each sum of slopes, not repeat it."""
     later_stages = len(tableau.times)
+    summed = weighted_for_adjoint if is_adjoint else weighted
 
     def stage(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
         slopes, _ = carry
         weights, fraction, index = row
-        point = z + h * weighted(weights, slopes)
+        point = z + h * summed(weights, slopes)
         slope = field(t + fraction * h, point)
         return (lax.dynamic_update_index_in_dim(slopes, slope, index, 0, allow_negative_indices=False), point), None
 
@@ -50,5 +58,5 @@ def runge_kutta_step(tableau: Tableau, field: Field, t: Array, z: Array, slope: 
     # Copies, since JAX remembers an array's type even after its x64 mode has changed.
     rows = (np.array(tableau.weights, z.dtype), np.array(tableau.times, z.dtype), 1 + np.arange(later_stages))
     (slopes, end), _ = lax.scan(stage, (first, z), rows)
-    error, *higher = lax.map(lambda row: weighted(row, slopes), np.vstack([tableau.error, tableau.dense]))
+    error, *higher = lax.map(lambda row: summed(row, slopes), np.vstack([tableau.error, tableau.dense]))
     return Step(end, slopes[-1], h * error, [slope, *higher])

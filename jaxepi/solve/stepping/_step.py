@@ -61,11 +61,14 @@ class Attempt(NamedTuple):
 class Stepper:
     """Steps by `tableau`, or by the implicit method if that is None, giving up to `window` outputs at a time."""
 
-    def __init__(self, plan: Plan, tableau: Tableau | None, window: int, *, keeps_slope: bool) -> None:
+    def __init__(
+        self, plan: Plan, tableau: Tableau | None, window: int, *, keeps_slope: bool, is_adjoint: bool
+    ) -> None:
         self._plan = plan
         self._system = plan.system
         self._tableau = tableau
         self._keeps_slope = keeps_slope and tableau is not None and not plan.system.has_jumps
+        self._is_adjoint = is_adjoint
         self.window = window
         self.order = _rosenbrock.ORDER if tableau is None else tableau.order
 
@@ -97,7 +100,9 @@ class Stepper:
         if self._tableau is None:
             step = _rosenbrock.rosenbrock_step(equations.field, start, z, end - start)
         else:
-            step = runge_kutta_step(self._tableau, equations.field, start, z, slope, end - start)
+            step = runge_kutta_step(
+                self._tableau, equations.field, start, z, slope, end - start, is_adjoint=self._is_adjoint
+            )
 
         outputs, unreported = self._report(problem, z, step, start, end, choice)
         if jump:
@@ -112,12 +117,13 @@ class Stepper:
         system = self._system
         h = end - start
         # Guarded so that even a second derivative in a step of no length stays finite.
-        reciprocal = 1 / jnp.where(jnp.abs(h) < float(jnp.finfo(z.dtype).tiny) ** 0.2, 1, h)
+        length = jnp.where(jnp.abs(h) < float(jnp.finfo(z.dtype).tiny) ** 0.2, 1, h)
 
         def interpolate(times: Array, components: Sequence[int]) -> Array:
-            elapsed = (times - start)[:, None]
+            # A quotient, which XLA stores, where it would compute a product again for each component.
+            fraction = ((times - start) / length)[:, None]
             first, *coefficients = (taken(x, np.array(components))[None] for x in (z, *step.coefficients))
-            return first + elapsed * horner(reversed(coefficients), elapsed * reciprocal)
+            return first + fraction * length * horner(reversed(coefficients), fraction)
 
         positions = jnp.arange(self.window, dtype=choice.covered.dtype)
         times = self.output_times(problem.ts, choice.written)

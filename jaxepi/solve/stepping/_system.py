@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ...core import detach_unless, slices_of, values_at
 from .._problem import Problem, bounded_functions
-from .jumps import Equations, InTime, LockedModel, Regime, Timetable
+from ._curves import Curves, Sampling
+from .jumps import Equations, LockedModel, Regime, Timetable
 
 # More thresholds than this cannot be slid along at once. Each costs one more evaluation of the model.
 _MOST_SLIDING = 32
@@ -41,10 +42,7 @@ class System:
         )
         self.has_jumps = bool(self.model.switches)
         self.sliding_slots = min(int(self.model.can_slide.sum()), _MOST_SLIDING)
-        watched = [switch.dependence.in_time for switch in self.model.switches if switch.dependence.on_state]
-        self.in_time = max([self.model.dependence_of(self.model.outputs["rates"]).in_time, *watched])
-        if self.model.unlocated:
-            self.in_time = InTime.CURVED
+        self.curves = Curves(self.model)
 
     @staticmethod
     def of(structure: Any, leaves: list[Any], *, with_kinks_on_states: bool = True) -> "System":
@@ -69,7 +67,10 @@ class System:
         }
 
     def split(self, z: Array) -> list[Array]:
-        return [z[self.states.slices[name]].reshape(shape) for name, shape in self.states.shapes.items()]
+        """By one operation, whose transpose is a concatenation and not a sum of padded arrays."""
+        shapes = self.states.shapes.values()
+        parts = lax.split(z[: self.states.size], list(map(math.prod, shapes)))
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def initial(self, problem: Problem) -> Array:
         flows = [jnp.zeros(self.size - self.states.size)] if self._flows else []
@@ -85,6 +86,10 @@ class System:
 
     def unlocked_values(self, problem: Problem, t: Array, z: Array) -> Any:
         return self.model.at(self.model.holding(_constants(problem)), t, self.split(z))
+
+    def sampling(self, problem: Problem) -> Sampling | None:
+        span = jnp.maximum(problem.ts[-1] - problem.t0, 0)
+        return self.curves.sampling(_constants(problem), problem.t0, span, len(problem.ts), problem.valid)
 
     def timetable(self, problem: Problem) -> Timetable:
         return Timetable(self.model, _constants(problem), problem.t0, self.split(self.initial(problem)))

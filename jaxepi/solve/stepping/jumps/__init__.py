@@ -7,6 +7,7 @@ is known as discontinuity locking (Park and Barton 1996). A *gap* is how far an 
 
 from ._crossings import NONE, Crossings, JumpChoice, Outlook, Tracking
 from ._dependence import InTime
+from ._intervals import bounds
 from ._locked import LockedModel, Regime
 from ._sliding import Equations
 from ._timetable import Timetable
@@ -22,4 +23,5 @@ __all__ = [
     "Regime",
     "Timetable",
     "Tracking",
+    "bounds",
 ]

@@ -15,7 +15,7 @@ _LINEAR = REARRANGEMENTS | {"add", "add_any", "sub", "neg", "reduce_sum", "cumsu
 _PRODUCTS = frozenset({"mul", "dot_general", "integer_pow", "square"})
 _LOOKUPS = frozenset({"dynamic_slice", "gather"})
 # These can be NaN or infinite for finite inputs.
-_SINGULAR = frozenset({"div", "log", "log1p", "pow", "rsqrt", "sqrt", "exp", "jit", "custom_jvp_call"})
+_SINGULAR = frozenset({"log", "log1p", "pow", "rsqrt", "sqrt", "exp", "jit", "custom_jvp_call"})
 
 
 class InTime(enum.IntEnum):
@@ -55,17 +55,24 @@ def joined(dependences: Sequence[Dependence]) -> Dependence:
 def after(equation: Equation, inputs: Sequence[Dependence]) -> Dependence:
     """The dependence of this equation's outputs. A kink counts as linear, since it is so on each side."""
     result = joined(inputs)
-    name = equation.name
-    is_singular = name in _SINGULAR and not (name == "div" and is_literal(equation.inputs[1]))
-    is_singular |= name == "integer_pow" and equation.params["y"] < 0
-    result = result._replace(may_be_singular=result.may_be_singular or is_singular)
-    if result.in_time == InTime.CONSTANT or _keeps_form(equation, inputs):
-        return result
-    if name in _PRODUCTS and not is_singular:
-        return result._replace(in_time=max(result.in_time, InTime.POLYNOMIAL))
+    result = result._replace(may_be_singular=result.may_be_singular or _is_singular(equation))
+    return result._replace(in_time=max(result.in_time, bend(equation, inputs)))
+
+
+def bend(equation: Equation, inputs: Sequence[Dependence]) -> InTime:
+    """The form in time that this equation itself gives to its outputs, whatever form its inputs have."""
     timed = [one for one in inputs if one.in_time > InTime.CONSTANT]
-    form = InTime.MIXED if all(one.on_state for one in timed) else InTime.CURVED
-    return result._replace(in_time=max(result.in_time, form))
+    if not timed or _keeps_form(equation, inputs):
+        return InTime.CONSTANT
+    if equation.name in _PRODUCTS and not _is_singular(equation):
+        return InTime.POLYNOMIAL
+    return InTime.MIXED if all(one.on_state for one in timed) else InTime.CURVED
+
+
+def _is_singular(equation: Equation) -> bool:
+    if equation.name == "div":
+        return not is_literal(equation.inputs[1])
+    return equation.name in _SINGULAR or (equation.name == "integer_pow" and equation.params["y"] < 0)
 
 
 def _keeps_form(equation: Equation, inputs: Sequence[Dependence]) -> bool:

@@ -20,7 +20,7 @@ from ....core import (
     traced_graph,
     variables_of,
 )
-from ._dependence import REARRANGEMENTS, Dependence, InTime, joined
+from ._dependence import REARRANGEMENTS, Dependence, InTime, bend, joined
 from ._intervals import can_bound, plain_powers
 from ._normal_form import KINKS, is_float, normal_form
 from ._switches import Comparison, Switch, find_switches
@@ -86,10 +86,26 @@ class LockedModel:
             return "state"
         if switch.dependence.in_time == InTime.AFFINE:
             return "affine"
-        held = [var for var, other in self._switch_of.items() if self._maker_of[var].name not in KINKS]
-        equations = needed_equations(self.graph.equations, switch.operands, set(held))
-        moving = [equation for equation in equations if self.dependence_of(equation.outputs).moves]
-        return "curved" if all(map(can_bound, moving)) else "unbounded"
+        return "curved" if all(map(can_bound, self._moving_before(switch.operands))) else "unbounded"
+
+    def _moving_before(self, atoms: Sequence[Any]) -> list[Equation]:
+        """The equations that lead to these atoms, and whose values change during a step."""
+        held = {var for var in self._switch_of if self._maker_of[var].name not in KINKS}
+        equations = needed_equations(self.graph.equations, atoms, held)
+        return [equation for equation in equations if self.dependence_of(equation.outputs).moves]
+
+    def bends_before(self, atoms: Sequence[Any]) -> dict[InTime, list[Any]]:
+        """The variables that lead to these atoms, by the form in time that their own equations give them."""
+        bends: dict[InTime, list[Any]] = {form: [] for form in InTime}
+        for equation in self._moving_before(atoms):
+            form = bend(equation, [self.dependence_of([atom]) for atom in equation.inputs])
+            bends[form] += [var for var in equation.outputs if var.aval.size]
+        return bends
+
+    def can_bound_in_time(self, atoms: Sequence[Any]) -> bool:
+        """Whether these are smooth functions of time alone, to which interval arithmetic applies."""
+        dependence = self.dependence_of(atoms)
+        return not dependence.on_state and not dependence.switches and all(map(can_bound, self._moving_before(atoms)))
 
     def _for_elements(self, flags: Sequence[bool]) -> Bool[np.ndarray, " element"]:
         return np.repeat(np.array(flags, bool), [switch.size for switch in self.switches])
