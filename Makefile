@@ -1,8 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # The CUDA compiler runs without a GPU from JAX 0.12 on, which needs a later Python than jaxepi does.
-GPU_PYTHON ?= $(shell for python in python3.13 $${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.13*/bin/python; do \
-	"$$python" -c "" 2>/dev/null && echo "$$python" && break; done)
+GPU_PYTHON ?= $(shell .ci/later-python)
 
 .PHONY: demo test test-slow test-accelerator test-gpu lint docs bench papers
 

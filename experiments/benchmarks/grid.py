@@ -2,8 +2,8 @@
 
 The model is an SEIR in groups that all mix. Each member has its own contact rate, which smooth bumps in time change.
 The inputs are the heights of the bumps, which the members share, and the loss is on every member's weekly prevalence.
-Both solvers run Tsit5 at the same tolerances, and Diffrax its default adjoint. The table and the map are written again
-after each cell, so a run can be cut short.
+Both solvers run Tsit5, each at its loosest tolerance that gives the gradient to 1e-5, and Diffrax its default adjoint.
+The table and the map are written again after each cell, so a run can be cut short.
 """
 
 import argparse
@@ -23,11 +23,14 @@ from matplotlib.colors import LogNorm
 import jaxepi as je
 
 from .bench_w7 import contact_matrix, equations
-from .measure import best_in_turn, peak_gigabytes, processor, timed
+from .measure import best_in_turn, peak_gigabytes, processor, timed, tuned
 from .peers import diffrax_member
 
 WEEKS = np.arange(0, 106, 7.0)
-TOLERANCE = 1e-6
+# Relative to the gradient's largest element, against Diffrax at the tolerance `EXACT`.
+ERROR = 1e-5
+EXACT = 1e-9
+LOOSEST = 1e-5
 GAMMA = 0.2
 BUMP_DAYS = 20
 # Diffrax solves at most this many of the members. Its time for each has stopped falling by then.
@@ -40,7 +43,7 @@ MODES = ("eager", "jit")
 
 
 class Cell(NamedTuple):
-    """Seconds for each member. `difference` is between the two gradients, relative to their largest element."""
+    """Seconds for each member. The errors are those of the gradients."""
 
     states: int
     members: int
@@ -48,7 +51,8 @@ class Cell(NamedTuple):
     mode: str
     jaxepi: float
     diffrax: float
-    difference: float
+    jaxepi_error: float
+    diffrax_error: float
     peak_gigabytes: float
 
 
@@ -70,6 +74,8 @@ def measure(states: int, members: int, inputs: int) -> list[Cell]:
     betas = uniform(0.025, 0.07, members)
     heights = jnp.asarray(uniform(-0.5, 0, inputs))
     sample = betas[:SAMPLE]
+    # Every member is solved, but those outside the sample weigh too little to show, so the gradients can be compared.
+    weights = np.where(np.arange(members) < SAMPLE, 1, 1e-12)
 
     model = je.Model(
         lambda t, y, p: equations(y.S, y.E, y.I, y.R, contact_rate(t, p.beta, p.heights), GAMMA, contacts),
@@ -77,9 +83,9 @@ def measure(states: int, members: int, inputs: int) -> list[Cell]:
         {"beta": je.Var(), "heights": je.Var(shape=(inputs,))},
     )
 
-    def ours(heights: Any, weights: Any) -> Any:
+    def ours(heights: Any, tolerance: Any) -> Any:
         params = {"beta": betas, "heights": heights}
-        return weights @ loss(je.simulate(model, params, y0, WEEKS, save="I", rtol=TOLERANCE, atol=TOLERANCE)["I"])
+        return weights @ loss(je.simulate(model, params, y0, WEEKS, save="I", rtol=tolerance, atol=tolerance)["I"])
 
     def field(t: Any, y: Any, args: Any) -> Any:
         S, E, I, R = y.reshape(4, groups)
@@ -88,30 +94,33 @@ def measure(states: int, members: int, inputs: int) -> list[Cell]:
     def infectious(y: Any) -> Any:
         return y.reshape(4, groups)[2]
 
-    def theirs(heights: Any) -> Any:
+    def theirs(heights: Any, tolerance: Any) -> Any:
         def member(beta: Any) -> Any:
-            return loss(diffrax_member(field, y0, (beta, heights), TOLERANCE, infectious, ts=WEEKS))
+            return loss(diffrax_member(field, y0, (beta, heights), tolerance, infectious, ts=WEEKS))
 
         return member(sample[0]) if members == 1 else jax.vmap(member)(sample).sum()
 
-    # Every member is solved, but those outside the sample weigh too little to show, so the gradients can be compared.
-    weights = np.where(np.arange(members) < SAMPLE, 1, 1e-12)
-    calls = {
-        "eager": functools.partial(jax.grad(ours), heights, weights),
-        "jit": functools.partial(jax.jit(jax.grad(ours)), heights, weights),
-        "Diffrax, jit": functools.partial(jax.jit(jax.grad(theirs)), heights),
-    }
+    compiled = functools.partial(jax.jit(jax.grad(ours)), heights)
+    rival = functools.partial(jax.jit(jax.grad(theirs)), heights)
+    exact = rival(EXACT)
+
+    def error(gradient: Any) -> float:
+        return float(np.abs(gradient - exact).max() / np.abs(exact).max())
+
+    own = tuned(compiled, error, ERROR, LOOSEST)
+    rivals = tuned(rival, error, ERROR, LOOSEST)
+    eager_calls = {"eager": functools.partial(jax.grad(ours), heights, own.tolerance)}
     # For a batch, an eager call is held to Diffrax under jit, which spares a compilation and is never slower.
     if members == 1:
-        calls["Diffrax, eager"] = functools.partial(jax.grad(theirs), heights)
-    gradients = {name: timed(call, repeats=0).result for name, call in calls.items()}
-    best = best_in_turn(calls, seconds=1)
+        eager_calls["Diffrax, eager"] = functools.partial(jax.grad(theirs), heights, rivals.tolerance)
+    eager_results = {name: timed(call, repeats=0).result for name, call in eager_calls.items()}
+    errors = {"eager": error(eager_results["eager"]), "jit": own.error}
+    calls = {"jit": functools.partial(compiled, own.tolerance), "Diffrax": functools.partial(rival, rivals.tolerance)}
+    best = best_in_turn(eager_calls | calls, seconds=1.5)
 
     def cell(mode: str) -> Cell:
-        rival = best.get(f"Diffrax, {mode}", best["Diffrax, jit"]) / len(sample)
-        expected = gradients["Diffrax, jit"]
-        difference = float(np.abs(gradients[mode] - expected).max() / np.abs(expected).max())
-        return Cell(states, members, inputs, mode, best[mode] / members, rival, difference, peak_gigabytes())
+        seconds = (best[mode] / members, best.get(f"Diffrax, {mode}", best["Diffrax"]) / len(sample))
+        return Cell(states, members, inputs, mode, *seconds, errors[mode], rivals.error, peak_gigabytes())
 
     return [cell(mode) for mode in MODES]
 

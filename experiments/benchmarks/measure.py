@@ -51,13 +51,25 @@ def timed(function: Callable[[], Any], repeats: int = 5) -> Timing:
     return Timing(times[0], min(times[1:] or times), result)
 
 
-def timed_in_turn(functions: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Timing]:
-    """`timed`, in rounds over all the functions, so that a slow spell of a shared machine does not fall on just one."""
-    timings = {name: timed(function, repeats=1) for name, function in functions.items()}
-    for _ in range(rounds - 1):
+def best_in_turn(functions: Mapping[str, Callable[[], Any]], seconds: float = 3, rounds: int = 2) -> dict[str, float]:
+    """The best time of each function, which has compiled already, over `rounds`, or as many as fit in `seconds`.
+
+    Taking turns keeps a slow spell of a shared machine from falling on just one of them.
+    """
+    best = dict.fromkeys(functions, float("inf"))
+    start = time.perf_counter()
+    for finished in range(1, max(rounds, _MOST_ROUNDS) + 1):
         for name, function in functions.items():
-            timings[name] = timings[name]._replace(best=min(timings[name].best, timed(function, repeats=1).best))
-    return timings
+            best[name] = min(best[name], timed(function, repeats=0).best)
+        if finished >= rounds and time.perf_counter() - start > seconds:
+            break
+    return best
+
+
+def timed_in_turn(functions: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Timing]:
+    """The first call of each function, and then `best_in_turn`."""
+    firsts = {name: timed(function, repeats=0) for name, function in functions.items()}
+    return {name: firsts[name]._replace(best=best) for name, best in best_in_turn(functions, 0, rounds).items()}
 
 
 def peak_gigabytes() -> float:
@@ -72,18 +84,6 @@ def processor() -> str:
     name = re.search(r"model name\s*: (.*)", text)
     vectors = " with AVX-512" if "avx512f" in text else " with AVX2" if "avx2" in text else ""
     return (name[1] if name else platform.processor() or platform.machine()) + vectors
-
-
-def best_in_turn(functions: Mapping[str, Callable[[], Any]], seconds: float = 3) -> dict[str, float]:
-    """The best time of each function, which has compiled already, over the rounds that fit in `seconds`, or two."""
-    best = dict.fromkeys(functions, float("inf"))
-    start = time.perf_counter()
-    for finished in range(1, _MOST_ROUNDS + 1):
-        for name, function in functions.items():
-            best[name] = min(best[name], timed(function, repeats=0).best)
-        if finished >= 2 and time.perf_counter() - start > seconds:
-            break
-    return best
 
 
 class Tuned(NamedTuple):
@@ -114,6 +114,7 @@ def at_equal_error(
     loosest: float = TOLERANCES[0],
     count: int = 1,
     unit: str = "member",
+    rounds: int = 2,
 ) -> Iterator[Row]:
     """Each of `solves` at its own loosest tolerance that meets the `target`, timed in turn, for each of `count` units.
 
@@ -125,7 +126,8 @@ def at_equal_error(
         settings[name] = tuned(solve, error_of, target, loosest)
         if name.startswith("jaxepi"):
             memory[name] = peak_gigabytes()
-    best = best_in_turn({name: functools.partial(solves[name], own.tolerance) for name, own in settings.items()})
+    calls = {name: functools.partial(solves[name], own.tolerance) for name, own in settings.items()}
+    best = best_in_turn(calls, rounds=rounds)
     for name, own in settings.items():
         note = f"tolerance {own.tolerance:.0e}" + ("" if own.error <= target else f"; misses the error of {target:g}")
         yield Row(workload, name, best[name] / count, unit, own.first_call, own.error, memory.get(name), note)

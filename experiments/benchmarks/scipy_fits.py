@@ -59,13 +59,21 @@ def from_one_start(bounds: np.ndarray, region: Region, start: np.ndarray) -> flo
     return -minimize(negative_loglik, start, (region,), "L-BFGS-B", bounds=bounds, options={"eps": 1e-6}).fun
 
 
-def fit_regions(regions: Sequence[Region], free: Mapping[str, tuple[float, float]]) -> tuple[float, np.ndarray]:
-    """The seconds taken, not counting the start of the processes, and each region's best log-likelihood."""
+def fit_regions(
+    regions: Sequence[Region], free: Mapping[str, tuple[float, float]], *, is_cold: bool = False
+) -> tuple[float, np.ndarray]:
+    """The seconds taken, not counting the start of the processes, and each region's best log-likelihood.
+
+    A process that `is_cold` has not started JAX, so it may fork its workers, and is timed whole by its caller.
+    """
     bounds, cores = np.log([free[name] for name in NAMES]), os.cpu_count() or 1
     starts = qmc.scale(qmc.LatinHypercube(len(NAMES), rng=0).random(STARTS), *bounds.T)
     tasks = [(region, start) for region in regions for start in starts]
-    with concurrent.futures.ProcessPoolExecutor(cores, multiprocessing.get_context("spawn")) as pool:
-        list(pool.map(_warm_up, range(cores)))
+    with concurrent.futures.ProcessPoolExecutor(
+        cores, multiprocessing.get_context(None if is_cold else "spawn")
+    ) as pool:
+        if not is_cold:
+            list(pool.map(_warm_up, range(cores)))
         began = time.perf_counter()
         logliks = list(pool.map(functools.partial(from_one_start, bounds), *zip(*tasks, strict=True)))
         return time.perf_counter() - began, np.reshape(logliks, (len(regions), STARTS)).max(1)

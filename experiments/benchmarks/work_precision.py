@@ -7,12 +7,19 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from .bench_w1 import PEERS, checked_error, simulate
+from . import peers
+from .bench_w1 import checked_error, simulate
 from .measure import timed_in_turn
 from .workloads import draws, reference, table
 
 MEMBERS, CHECKED_MEMBERS = 4096, 64
-# Relative to each solver's tolerance in W1.
+# For each rival: a tolerance that gives an error near 1e-5, and how many members it solves.
+RIVALS = {
+    "plain Diffrax": (peers.plain_diffrax, 1e-6, MEMBERS),
+    "numbalsoda": (peers.numbalsoda_lsoda, 1e-7, MEMBERS),
+    "heyoka": (peers.heyoka_batches, 1e-8, MEMBERS),
+    "SciPy odeint, one core": (peers.scipy_odeint, 1e-7, CHECKED_MEMBERS),
+}
 TIGHTENINGS = 10.0 ** np.arange(3, -7, -1)
 
 
@@ -21,9 +28,9 @@ def main(file: Path) -> None:
     # Over longer steps, the reference's own interpolation errs by 1e-9.
     exact = reference({name: values[:CHECKED_MEMBERS] for name, values in varied.items()}, rtol=1e-13, max_step=1)
     solvers = {"jaxepi": (functools.partial(simulate, varied), 1e-6, MEMBERS)}
-    for name, (prepare, tolerance, count) in PEERS.items():
+    for name, (prepare, tolerance, count) in RIVALS.items():
         try:
-            solvers[name] = (prepare(table(varied)[:count]), tolerance, min(count, MEMBERS))  # type: ignore[assignment]
+            solvers[name] = (prepare(table(varied)[:count]), tolerance, count)  # type: ignore[assignment]
         except ImportError as missing:
             print(f"{missing.name} is not installed, so {name} is left out")
 

@@ -80,7 +80,7 @@ def simulate(
         adjoint: A Diffrax adjoint, to choose how derivatives are taken. By default the cheaper mode is.
         max_steps: The steps a member may take, by default 100,000. Steps cut short by an output or by a jump in time
             do not count.
-        max_step: The longest step. Make it shorter than the narrowest smooth bump in a rate; jumps need no help.
+        max_step: The longest step. Jumps and smooth bumps in time need none, unless a bump comes from a network.
 
     Returns:
         The solution. A member that failed is NaN and not `ok`, and an eager call warns of it.

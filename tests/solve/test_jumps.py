@@ -134,8 +134,8 @@ def test_curved_conditions_in_time(rate, total):
     assert je.simulate(GATHERING, {"rate": rate}, [0], [0, 3650])["x"][-1] == pytest.approx(total, rel=1e-7)
 
 
-def test_max_step_finds_a_narrow_smooth_bump():
-    bump = lambda t: jnp.exp(-(((t - 1234.5) / 0.1) ** 2))  # noqa: E731
+def test_max_step_finds_a_narrow_bump_that_cannot_be_bounded():
+    bump = lambda t: jnp.exp(-jnp.tan(0 * t) - ((t - 1234.5) / 0.1) ** 2)  # noqa: E731
     sol = je.simulate(GATHERING, {"rate": bump}, [1], [0, 3650], max_step=0.1)
     assert sol["x"][-1] - 1 == pytest.approx(0.1 * np.sqrt(np.pi), rel=1e-4)
 

@@ -40,7 +40,19 @@ def by_diffrax(solver, h):
 def test_an_explicit_step_is_diffraxs(name):
     solver = getattr(diffrax, name)()
     ours = jax.jit(lambda h: end_and_middle(runge_kutta_step(tableau_of(solver), field, 0.5, Y0, field(0.5, Y0), h), h))
-    np.testing.assert_allclose(ours(0.7), jax.jit(by_diffrax, static_argnums=0)(solver, 0.7), rtol=1e-11)
+    # Dopri8 has an interpolant of ours.
+    compared = slice(1 if name == "Dopri8" else 2)
+    expected = jax.jit(by_diffrax, static_argnums=0)(solver, 0.7)
+    np.testing.assert_allclose(ours(0.7)[compared], expected[compared], rtol=1e-11)
+
+
+def test_dopri8s_interpolant_has_order_seven():
+    @jax.jit
+    def error(h):
+        step = runge_kutta_step(tableau_of(diffrax.Dopri8()), field, 0.5, Y0, field(0.5, Y0), h)
+        return jnp.abs(end_and_middle(step, h)[1] - by_diffrax(diffrax.Dopri8(), 0.4 * h)[0]).max()
+
+    assert np.log2(error(0.4) / error(0.2)) > 7.5
 
 
 def test_rodas_has_order_four_and_its_interpolant_order_three():
@@ -53,7 +65,7 @@ def test_rodas_has_order_four_and_its_interpolant_order_three():
 
 def test_dopri8_takes_fewer_steps_at_a_tight_tolerance():
     model = je.Model(lambda t, y, p: (y.x * (1 - y.x),), ["x"], [])
-    sol = je.simulate(model, {}, [1e-6], [0, 10, 30], rtol=1e-12, solver=diffrax.Dopri8(), max_steps=200)
+    sol = je.simulate(model, {}, [1e-6], np.linspace(0, 30, 61), rtol=1e-12, solver=diffrax.Dopri8(), max_steps=200)
     np.testing.assert_allclose(sol["x"], 1 / (1 + (1e6 - 1) * np.exp(-sol.ts)), rtol=1e-10)
 
 

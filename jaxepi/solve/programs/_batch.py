@@ -24,6 +24,8 @@ _CPU_LANES = 32
 _CPU_NUMBERS = 2**10
 # A member with this many numbers fills the registers by itself, so a few of them are solved one at a time.
 _LARGE_MEMBER = 2**8
+# The adjoint keeps the model's arrays at every stage. If one is this long, a block of them overflows the cache.
+_LONG_ARRAY = 2**9
 _ACCELERATOR_NUMBERS = 2**19
 _WARP = 32
 # Below this many numbers in a batch's state, a CPU is done in some tens of milliseconds on one core.
@@ -49,6 +51,8 @@ def widest_block(plan: Plan, program: Program, leaves: Sequence[Any]) -> int:
         return max(1, 2 ** round(math.log2(_ACCELERATOR_NUMBERS / numbers)))
     if program.scheme.implicit:
         return _VECTOR_WIDTH if numbers <= 2 * _CPU_NUMBERS else 1
+    if plan.adjoint and max(plan.system.size, plan.system.model.longest_array) >= _LONG_ARRAY:
+        return 1
     lanes = _CPU_LANES if _CPU_LANES * numbers <= _CPU_NUMBERS else _CPU_LANES // 2
     return 1 if numbers >= _LARGE_MEMBER and member_count(leaves) < lanes else lanes
 
@@ -64,7 +68,7 @@ def solve_batch(plan: Plan, platform: Platform, leaves: list[Any]) -> Result:
     """With every program, or with just the first if the method defers stiff members."""
     count = member_count(leaves)
     if count == 0:
-        return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), result_shapes(plan, leaves, 0))
+        return _zeros(result_shapes(plan, leaves, 0))
     chosen = programs(plan, platform, count // (plan.mesh.size if plan.mesh else 1))
     if plan.unpack(leaves)[1].stiff == "defer":
         chosen = [chosen[0]._replace(leaves_stragglers=False)]
@@ -101,10 +105,11 @@ def run_programs(plan: Plan, chosen: tuple[Program, ...], leaves: list[Any], ear
 
 
 def padded(plan: Plan, leaves: list[Any], size: int) -> list[Any]:
-    """With more members, which are not valid, so that they cost no steps and add nothing to a gradient."""
+    """With more members, which are not valid, so that they cost no steps and add nothing to a gradient.
+
+    Each member gets its own `valid` even if none is added, so that such a batch shares the program of a padded one.
+    """
     count = member_count(leaves)
-    if size == count:
-        return leaves
     valid = leaves[plan.valid_position]
     leaves = pad_members(leaves, size)
     leaves[plan.valid_position] = pad_members(valid, size) & (np.arange(size) < count)
@@ -137,7 +142,7 @@ def _solve_all(plan: Plan, program: Program, is_summed: Result, leaves: list[Arr
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return _joined(result, solve_block(plan, program, own), is_summed, is_new, put)
 
-    result = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), result_shapes(plan, leaves, count))
+    result = _zeros(result_shapes(plan, leaves, count))
     return solve(0, result) if blocks == 1 else lax.fori_loop(0, math.ceil(count / lanes), solve, result)
 
 
@@ -155,7 +160,9 @@ def _solve_remaining(plan: Plan, program: Program, is_summed: Result, leaves: li
         own = select_members(leaves, jnp.minimum(members, count - 1))
         own[plan.valid_position] &= is_real
         # Always true here. XLA would otherwise move a large Jacobian's constants out of a loop that seldom runs.
-        part = lax.cond(is_real[0], functools.partial(solve_block, plan, program), _blank_block(plan, program), own)
+        part = lax.cond(
+            is_real[0], functools.partial(solve_block, plan, program), lambda own: _zeros(block_shapes(plan, own)), own
+        )
         work = result.work[jnp.minimum(members, count - 1)] + part.work * lanes / is_real.sum()
 
         def put(whole: Array, part: Array) -> Array:
@@ -166,8 +173,8 @@ def _solve_remaining(plan: Plan, program: Program, is_summed: Result, leaves: li
     return lax.while_loop(lambda carry: carry[0].any(), solve, (result.status == STIFF, result))[1]
 
 
-def _blank_block(plan: Plan, program: Program) -> Callable[[list[Array]], Result]:
-    return lambda leaves: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), block_shapes(plan, leaves))
+def _zeros(shapes: Result) -> Result:
+    return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
 
 
 def _joined(result: Result, part: Result, is_summed: Result, is_new: Array, put: Callable[..., Array]) -> Result:

@@ -40,8 +40,6 @@ def solve_eagerly(plan: Plan, platform: Platform, leaves: list[Any]) -> Result:
     size = 1 if count == 1 else devices * (share if platform == "cpu" else usual_size(share))
     with without_mesh(), jax.default_device(device_of(leaves)):
         leaves = padded(plan, list(map(np.asarray, leaves)), size)
-        # As when there is padding, so that a batch that needs none shares its program.
-        leaves[plan.valid_position] = np.broadcast_to(leaves[plan.valid_position], size)
         *explicit, implicit = programs(plan, platform, size // devices)
         result = _run_programs(plan, tuple(explicit), leaves)
         if (np.asarray(result.status) == STIFF).any():

@@ -99,7 +99,7 @@ class Controller:
         """
         solver = plan.positions[1].solver
         tableau = None if scheme.implicit else tableau_of(solver)
-        window = 1 if tableau is None or plan.system.curves.may_hide_a_bump else max(tableau.order, 5)
+        window = max(tableau.order, 5) if tableau and plan.system.curves.can_be_surveyed else 1
         return Stepper(plan, tableau, min(window, outputs), keeps_slope=keeps_slope, is_adjoint=is_adjoint)
 
     def start(self, go: Array) -> tuple[Progress, Limits]:
@@ -183,6 +183,10 @@ class Controller:
         clock = self._epsilon * jnp.abs(progress.t)
         is_minute = choice.end - progress.t < _MINUTE * (progress.t - self._problem.t0 + limits.first_h) + 100 * clock
         error = self._error(equations, progress, attempt, limits, is_minute)
+        leap = self._system.curves.leap(equations, limits.sampling, progress.t, choice.end)
+        if leap is not None:
+            # A leap grows in proportion to the step, and the controller expects a power of it, squared.
+            error = jnp.where(is_minute, error, jnp.maximum(error, leap ** (2 * self._stepper.order)))
         if outlook is None:
             verdict = Verdict(error, error <= 1, self._next_step_size(progress, choice, error))
         else:
@@ -238,7 +242,7 @@ class Controller:
         latest = times[-1]
         if sampling:
             h = jnp.minimum(h, sampling.longest_step)
-            latest = jnp.where(sampling.stops_at_outputs, times[0], latest)
+            latest = jnp.where(sampling.is_close, times[0], latest)
         end = jnp.maximum(jnp.minimum(t + h, latest), t)
         if progress.tracking is None:
             covered = (times <= end).sum(dtype=jnp.int32)

@@ -2,16 +2,19 @@
 
 A smooth bump in a rate shows only where it is sampled, so error control alone can step over it. Each nonlinear function
 of time in the model is a *curve*. A *survey* cuts the run into pieces and bounds every curve on each. If none of them
-can pass through its whole range within a few pieces, there is no narrow bump, and steps may be long.
+can pass through its whole range within a few pieces, there is no narrow bump, and steps may be long. Otherwise steps
+are short, and each is refused if bounds show that a curve may leap within it.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from .jumps import InTime, LockedModel, bounds
+from .jumps import Equations, InTime, LockedModel, bounds
 
 # The steps in a run that a survey cannot vouch for.
 _LEAST_STEPS = {InTime.MIXED: 32, InTime.CURVED: 256}
@@ -19,11 +22,19 @@ _FIRST_PIECES = 16
 _REFINEMENT = 4
 # A sheer rise on the border between two pieces seems to take both.
 _PIECES_OF_A_SHEER_RISE = 2
+# Functions such as exp, tanh and cosh make their bumps at values of about 1, whatever the model's units. A curve leaps
+# if it moves by more than the first of these, not counting what lies further from zero than the second.
+_LEAP = 0.75
+_LEAP_RANGE = 2.0
+# More elements than this are worth a branch to skip them, though a branch makes an accelerator wait.
+_FEW_ELEMENTS = 16
 
 
 class Sampling(NamedTuple):
+    """Sampling `is_close` where there may be a narrow bump. A step then ends at the next output."""
+
     longest_step: Float[Array, ""]
-    stops_at_outputs: Bool[Array, ""]
+    is_close: Bool[Array, ""]
 
 
 class _Extent(NamedTuple):
@@ -38,17 +49,20 @@ class Curves:
     """Those in the rates of this model, and in its conditions on the state."""
 
     def __init__(self, model: LockedModel) -> None:
-        self._model = model
         watched = [atom for switch in model.switches if switch.dependence.on_state for atom in switch.operands]
         bends = model.bends_before([*model.outputs["rates"], *watched])
         self._curves = bends[InTime.CURVED]
         self._least_steps = _LEAST_STEPS[InTime.MIXED] if bends[InTime.MIXED] else 1
-        self.may_hide_a_bump = bool(model.unlocated) or not model.can_bound_in_time(self._curves)
+        self._watched = list(filter(model.can_bound_in_time, self._curves))
+        is_smooth = not model.unlocated and not model.dependence_of(self._curves).switches
+        self.can_be_surveyed = is_smooth and len(self._watched) == len(self._curves)
 
-    def sampling(self, constants: Any, start: Array, span: Array, outputs: int, is_valid: Array) -> Sampling | None:
+    def sampling(
+        self, equations: Equations, start: Array, span: Array, outputs: int, is_valid: Array
+    ) -> Sampling | None:
         """For one member, or None if any step will do."""
         closely = span / _LEAST_STEPS[InTime.CURVED]
-        if self.may_hide_a_bump:
+        if not self.can_be_surveyed:
             return Sampling(closely, jnp.bool_(True))
         longest = span / self._least_steps
         if not self._curves:
@@ -56,11 +70,11 @@ class Curves:
 
         # A finer survey would save no steps.
         most_pieces = max(_LEAST_STEPS[InTime.CURVED], outputs)
-        held = self._model.holding(constants)
+        curves = functools.partial(equations.in_time, self._curves)
 
         def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             pieces, _ = carry
-            rise = self._quickest_rise(held, start, span / pieces, pieces) - _PIECES_OF_A_SHEER_RISE
+            rise = self._quickest_rise(curves, start, span / pieces, pieces) - _PIECES_OF_A_SHEER_RISE
             return pieces * _REFINEMENT, jnp.where(rise >= 1, jnp.minimum(rise / pieces, 1), 0)
 
         _, fraction = lax.while_loop(
@@ -70,11 +84,22 @@ class Curves:
         )
         return Sampling(jnp.where(fraction > 0, jnp.minimum(fraction * span, longest), closely), fraction == 0)
 
-    def _quickest_rise(self, held: Any, start: Array, width: Array, pieces: Array) -> Array:
-        """The fewest pieces in which any curve could pass through its range. Zero if one has no finite bounds."""
+    def leap(self, equations: Equations, sampling: Sampling | None, start: Array, end: Array) -> Array | None:
+        """The most that a curve may move in this step, where 1 is the most allowed. None if there are none to watch."""
+        if sampling is None or not self._watched:
+            return None
 
-        def curves(t: Array) -> list[Array]:
-            return self._model.compute(self._curves, self._model.at(held, t, []), for_arguments=True)
+        def largest(*_: Any) -> Array:
+            intervals = bounds(functools.partial(equations.in_time, self._watched), start, end)
+            moves = (jnp.minimum(high, _LEAP_RANGE) - jnp.maximum(low, -_LEAP_RANGE) for low, high in intervals)
+            return jnp.stack([jnp.where(move > 0, move, 0).max() for move in moves]).max().astype(end.dtype) / _LEAP
+
+        if sum(curve.aval.size for curve in self._watched) <= _FEW_ELEMENTS:
+            return jnp.where(sampling.is_close, largest(), 0)
+        return lax.fori_loop(jnp.int32(0), sampling.is_close.astype(jnp.int32), largest, jnp.zeros_like(end))
+
+    def _quickest_rise(self, curves: Callable[[Array], Any], start: Array, width: Array, pieces: Array) -> Array:
+        """The fewest pieces in which any curve could pass through its range. Zero if one has no finite bounds."""
 
         def add_piece(piece: Array, extents: list[_Extent]) -> list[_Extent]:
             intervals = bounds(curves, start + piece * width, start + (piece + 1) * width)

@@ -41,7 +41,7 @@ def weighted_for_adjoint(weights: Array, slopes: Array) -> Array:
 
 
 def runge_kutta_step(
-    tableau: Tableau, field: Field, t: Array, z: Array, slope: Array, h: Array, *, is_adjoint: bool
+    tableau: Tableau, field: Field, t: Array, z: Array, slope: Array, h: Array, *, is_adjoint: bool = False
 ) -> Step:
     """The stages are a loop, which compiles the model once and makes XLA store each sum of slopes, not repeat it."""
     later_stages = len(tableau.times)

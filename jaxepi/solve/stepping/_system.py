@@ -89,7 +89,9 @@ class System:
 
     def sampling(self, problem: Problem) -> Sampling | None:
         span = jnp.maximum(problem.ts[-1] - problem.t0, 0)
-        return self.curves.sampling(_constants(problem), problem.t0, span, len(problem.ts), problem.valid)
+        # The curves that can be surveyed are the same in every regime.
+        equations = self.equations(problem, Regime.without_sliding(np.zeros(self.model.size, span.dtype)))
+        return self.curves.sampling(equations, problem.t0, span, len(problem.ts), problem.valid)
 
     def timetable(self, problem: Problem) -> Timetable:
         return Timetable(self.model, _constants(problem), problem.t0, self.split(self.initial(problem)))

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ._interpolants import has_order, with_order
+
 # Tsitouras's interpolant, multiplied out, so that the default method need not wait for it to be measured.
 _TSIT5_DENSE = (
     (-2.763706197274826, 2.913255461821912, -1.0530884977290216),
@@ -60,7 +62,25 @@ def tableau_of(solver: diffrax.AbstractSolver | None) -> Tableau | None:
         error = np.append(error, 0)
         dense = np.pad(dense, [(0, 0), (0, 1)])
     order = solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
-    return Tableau(int(order or 1), np.array(times), square(rows), error, dense)
+    return _with_accurate_outputs(Tableau(int(order or 1), np.array(times), square(rows), error, dense))
+
+
+def _with_accurate_outputs(tableau: Tableau) -> Tableau:
+    """With more stages, if the interpolant would otherwise err by more than the step's estimate of its error."""
+    weights = np.pad(tableau.weights, [(1, 0), (0, 1)])
+    if has_order(weights, np.vstack([np.eye(len(weights))[0], tableau.dense]), tableau.order - 1):
+        return tableau
+    if not (raised := with_order(weights, tableau.order - 1)):
+        return tableau
+    longer, interpolant = raised
+    # The stage at the solution comes again, so that it is still the last.
+    rows = [*longer[1:], weights[-1]]
+    return tableau._replace(
+        times=np.concatenate([tableau.times, longer[len(weights) :].sum(1), [1]]),
+        weights=np.array([np.pad(row, (0, len(rows) - len(row))) for row in rows]),
+        error=np.pad(tableau.error, (0, len(rows) + 1 - len(weights))),
+        dense=np.pad(interpolant[1:], [(0, 0), (0, 1)]),
+    )
 
 
 def _has_plain_step(solver: Any) -> bool:

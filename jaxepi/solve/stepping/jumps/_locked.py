@@ -64,6 +64,8 @@ class LockedModel:
         self._guarded = {e.outputs[0] for e in needed_equations(self.graph.equations, guarded) if self._needs_gate(e)}
 
         self.size = sum(switch.size for switch in self.switches)
+        moving = self._moving_before(self.outputs["rates"])
+        self.longest_array = max((var.aval.size for equation in moving for var in equation.outputs), default=0)
         in_rates = self.dependence_of(self.outputs["rates"]).switches
         kinds = [self._kind(switch) for switch in self.switches]
         self.unlocated += ["a condition on t that cannot be bounded"] * kinds.count("unbounded")
@@ -102,10 +104,9 @@ class LockedModel:
             bends[form] += [var for var in equation.outputs if var.aval.size]
         return bends
 
-    def can_bound_in_time(self, atoms: Sequence[Any]) -> bool:
-        """Whether these are smooth functions of time alone, to which interval arithmetic applies."""
-        dependence = self.dependence_of(atoms)
-        return not dependence.on_state and not dependence.switches and all(map(can_bound, self._moving_before(atoms)))
+    def can_bound_in_time(self, atom: Any) -> bool:
+        """Whether this is a function of time alone, to which interval arithmetic applies."""
+        return not self.dependence_of([atom]).on_state and all(map(can_bound, self._moving_before([atom])))
 
     def _for_elements(self, flags: Sequence[bool]) -> Bool[np.ndarray, " element"]:
         return np.repeat(np.array(flags, bool), [switch.size for switch in self.switches])

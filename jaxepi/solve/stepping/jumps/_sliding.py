@@ -1,6 +1,6 @@
 """The smooth equations of one regime, which may slide along thresholds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -51,6 +51,10 @@ class Equations:
 
     def output(self, name: str, t: Array, z: Components) -> list[Array]:
         return self._model.compute(self._model.outputs[name], self._at(self._held, t, z))
+
+    def in_time(self, atoms: Sequence[Any], t: Array) -> list[Array]:
+        """Values that depend on time alone, in a form that can be bounded."""
+        return self._model.compute(atoms, self._model.at(self._held, t, []), for_arguments=True)
 
     def arguments(self, t: Array, z: Components) -> Float[Array, " element"]:
         return self._model.arguments(self._at(self._held, t, z))
