@@ -85,14 +85,14 @@ def check_bounds(value: Any, bounds: tuple[float, float], what: str, own_axes: i
         least, most = (value.min(), value.max()) if value.ndim else (float(value),) * 2
         if low <= least <= most <= high and -math.inf < least and most < math.inf:
             return True
-    if not is_traced(value):
-        good = np.isfinite(value) & (value >= low) & (value <= high)
-    else:
-        # Under an eager `grad` the verdicts can still be seen.
+    if is_traced(value):
         good, members = _within(value, low, high, own_axes)
+        # Under an eager `grad` the verdicts can still be seen.
         if is_traced(good):
             return members
-        good = np.asarray(good)
+    else:
+        good = np.isfinite(value) & (value >= low) & (value <= high)
+    good = np.asarray(good)
     if not good.all():
         index = np.unravel_index(np.argmin(good), good.shape)
         found = f"{what}{index_text(index)} is {value[index]:g}"

@@ -74,6 +74,13 @@ def test_broad_curves_take_few_steps():
     assert turns(model, seasons, np.arange(3651.0)) < 800
 
 
+def test_a_curve_that_divides_by_zero_until_it_starts_costs_no_more_steps():
+    model = gathering(lambda x: 1 / (1 + 1 / jnp.maximum(x, 0)))
+    params = {"centre": 300.0, "width": 1.0}
+    assert je.simulate(model, params, [1], [0, YEAR])["x"][-1] == pytest.approx(66 - np.log(66), rel=1e-5)
+    assert turns(model, params, np.array([0, YEAR])) < 400
+
+
 def test_the_derivative_through_a_surveyed_curve():
     model = gathering(jax.nn.sigmoid)
     slope = jax.grad(lambda centre: je.simulate(model, {"centre": centre, "width": 30}, [1], [0, YEAR])["x"][-1])

@@ -185,8 +185,10 @@ class Controller:
         error = self._error(equations, progress, attempt, limits, is_minute)
         leap = self._system.curves.leap(equations, limits.sampling, progress.t, choice.end)
         if leap is not None:
+            # Bounds can be too wide, and must not use up a member's steps.
+            is_exempt = is_minute | (progress.steps > self._method.max_steps // 2)
             # A leap grows in proportion to the step, and the controller expects a power of it, squared.
-            error = jnp.where(is_minute, error, jnp.maximum(error, leap ** (2 * self._stepper.order)))
+            error = jnp.where(is_exempt, error, jnp.maximum(error, leap ** (2 * self._stepper.order)))
         if outlook is None:
             verdict = Verdict(error, error <= 1, self._next_step_size(progress, choice, error))
         else:

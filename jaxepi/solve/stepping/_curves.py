@@ -49,13 +49,13 @@ class Curves:
     """Those in the rates of this model, and in its conditions on the state."""
 
     def __init__(self, model: LockedModel) -> None:
-        watched = [atom for switch in model.switches if switch.dependence.on_state for atom in switch.operands]
-        bends = model.bends_before([*model.outputs["rates"], *watched])
+        conditions = [atom for switch in model.switches if switch.dependence.on_state for atom in switch.operands]
+        bends = model.bends_before([*model.outputs["rates"], *conditions])
         self._curves = bends[InTime.CURVED]
         self._least_steps = _LEAST_STEPS[InTime.MIXED] if bends[InTime.MIXED] else 1
-        self._watched = list(filter(model.can_bound_in_time, self._curves))
+        self._boundable = list(filter(model.can_bound_in_time, self._curves))
         is_smooth = not model.unlocated and not model.dependence_of(self._curves).switches
-        self.can_be_surveyed = is_smooth and len(self._watched) == len(self._curves)
+        self.can_be_surveyed = is_smooth and len(self._boundable) == len(self._curves)
 
     def sampling(
         self, equations: Equations, start: Array, span: Array, outputs: int, is_valid: Array
@@ -85,16 +85,16 @@ class Curves:
         return Sampling(jnp.where(fraction > 0, jnp.minimum(fraction * span, longest), closely), fraction == 0)
 
     def leap(self, equations: Equations, sampling: Sampling | None, start: Array, end: Array) -> Array | None:
-        """The most that a curve may move in this step, where 1 is the most allowed. None if there are none to watch."""
-        if sampling is None or not self._watched:
+        """The most that a curve may move in this step, where 1 is the most allowed. None if there are none to bound."""
+        if sampling is None or not self._boundable:
             return None
 
         def largest(*_: Any) -> Array:
-            intervals = bounds(functools.partial(equations.in_time, self._watched), start, end)
+            intervals = bounds(functools.partial(equations.in_time, self._boundable), start, end)
             moves = (jnp.minimum(high, _LEAP_RANGE) - jnp.maximum(low, -_LEAP_RANGE) for low, high in intervals)
             return jnp.stack([jnp.where(move > 0, move, 0).max() for move in moves]).max().astype(end.dtype) / _LEAP
 
-        if sum(curve.aval.size for curve in self._watched) <= _FEW_ELEMENTS:
+        if sum(curve.aval.size for curve in self._boundable) <= _FEW_ELEMENTS:
             return jnp.where(sampling.is_close, largest(), 0)
         return lax.fori_loop(jnp.int32(0), sampling.is_close.astype(jnp.int32), largest, jnp.zeros_like(end))
 

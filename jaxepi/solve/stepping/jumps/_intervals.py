@@ -89,7 +89,8 @@ def _unbounded_if(is_unbounded: Array, x: Interval) -> Interval:
 
 
 def _holds_zero(x: Interval) -> Array:
-    return jnp.logical_and(x.low <= 0, x.high >= 0)
+    """But for zero alone, where a function has the one value that floating point gives it."""
+    return jnp.logical_and(x.low <= 0, x.high >= 0) & (x.low < x.high)
 
 
 def _integer_power(equation: Equation, x: Interval) -> Interval:
