@@ -34,7 +34,6 @@ def run() -> Iterator[Row]:
     error_of = functools.partial(checked_error, exact=exact)
     solves: dict[str, Solve] = {
         "jaxepi": functools.partial(simulate, varied),
-        "jaxepi, ignoring the tolerance for its default": lambda _: simulate(varied),
         "jaxepi under jit": functools.partial(jax.jit(simulate), varied),
     }
     absent = []
@@ -45,6 +44,9 @@ def run() -> Iterator[Row]:
             absent.append(Row("W1", name, None, "member", note=f"{missing.name} is not installed"))
     yield from at_equal_error("W1", solves, error_of, loosest=LOOSEST, count=MEMBERS, rounds=8)
     yield from absent
+
+    _, best, ys = timed(functools.partial(simulate, varied))
+    yield Row("W1", "jaxepi, default options", best / MEMBERS, "member", error=error_of(ys), note="not timed in turn")
 
     _, best, ys = timed(functools.partial(peers.scipy_odeint(table(varied)[:CHECKED_MEMBERS]), ODEINT_TOLERANCE))
     note = f"tolerance {ODEINT_TOLERANCE:g}"
