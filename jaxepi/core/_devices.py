@@ -136,7 +136,8 @@ def mesh_for(tree: Any, *, use_every_core: bool) -> Any:
     A compiled loop runs on one core of a CPU, so `use_every_core` spreads it over the CPU's devices, unless the user
     has chosen a device.
     """
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))]
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if type(leaf) is not np.ndarray)
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arrays)]
     for mesh in meshes:
         if not mesh.empty:
             return None if mesh.manual_axes or mesh.size == 1 else mesh

@@ -83,7 +83,7 @@ _probe = jax.jit(lambda: 0)
 
 def is_eager(tree: Any) -> bool:
     """Whether computing on `tree` gives values now. Inside `jit` it does not, even for constants."""
-    return not is_traced((tree, _probe()))
+    return not is_traced(tree) and not is_traced(_probe())
 
 
 def array_module(tree: Any) -> Any:

@@ -53,8 +53,7 @@ def bind(primitive: Primitive, operands: Sequence[Any], plan: Plan, *, cost: int
     """Apply the primitive, on the devices that suit its batch. It does the work of `cost` plain solves."""
     operands = list(operands)
     if plan.mesh is None:
-        is_compiled = not is_eager(())
-        mesh = mesh_for(operands, use_every_core=is_compiled and uses_every_core(plan, operands, cost))
+        mesh = mesh_for(operands, use_every_core=uses_every_core(plan, operands, cost) and not is_eager(()))
         plan = plan._replace(mesh=mesh)
         if isinstance(mesh, jax.sharding.Mesh):
             # This is what tells jit to compile for those devices.
