@@ -70,6 +70,7 @@ from ._runtime import (
     core_count,
     float_type,
     for_each_in_threads,
+    in_threads,
     is_eager,
     is_traced,
 )
@@ -150,6 +151,7 @@ __all__ = [
     "free_devices",
     "graph_of",
     "horner",
+    "in_threads",
     "index_text",
     "interpolated",
     "inverse",

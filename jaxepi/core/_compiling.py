@@ -1,6 +1,7 @@
 """Compiler options for eager calls on a CPU. JAX allows them only on an outermost `jit`."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -25,7 +26,15 @@ def eager_jit(
         known = {name: value for name, value in wanted.items() if _is_known(name, value)}
         return jax.jit(function, compiler_options=known or None, **options)
 
-    return lambda *arguments: jitted()(*arguments)
+    # Threads that each made their own jitted function would each compile it.
+    lock = threading.Lock()
+
+    def call(*arguments: Any) -> Any:
+        with lock:
+            compiled = jitted()
+        return compiled(*arguments)
+
+    return call
 
 
 @functools.cache

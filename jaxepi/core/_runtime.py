@@ -22,17 +22,21 @@ def core_count() -> int:
 
 def for_each_in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`function` of each item, on every core. The first goes alone, in case it compiles."""
-    results = [function(item) for item in items[:1]]
-    if len(items) > 1:
-        # Threads do not inherit JAX's context managers.
-        precision, device = jax.enable_x64.value, jax.default_device.value
+    return [*map(function, items[:1]), *in_threads(function, items[1:])]
 
-        def in_context(item: Any) -> Any:
-            with jax.enable_x64(precision), jax.default_device(device):
-                return function(item)
 
-        results += _threads().map(in_context, items[1:])
-    return results
+def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """The same, all at once. That suits a single jitted function, whose later callers wait for it to compile."""
+    if len(items) < 2:
+        return list(map(function, items))
+    # Threads do not inherit JAX's context managers.
+    precision, device = jax.enable_x64.value, jax.default_device.value
+
+    def in_context(item: Any) -> Any:
+        with jax.enable_x64(precision), jax.default_device(device):
+            return function(item)
+
+    return list(_threads().map(in_context, items))
 
 
 @functools.cache

@@ -9,12 +9,16 @@ import diffrax
 import jax
 import numpy as np
 
-from ..core import Platform, array_module, as_floats, float_type, is_traced
+from ..core import Platform, array_module, as_floats, float_type, is_traced, warn
 
 DEFAULT_MAX_STEPS = 100_000
 # Diffrax's adjoints hold memory in proportion to this, so it is far below our own limit.
 _STEPS_BETWEEN_STOPS = 2**14
 _STATIC = {"static": True}
+_FLAWED_ADJOINTS: dict[type, str] = {
+    diffrax.BacksolveAdjoint: "solves the model backwards in time, which is unstable for compartments that drain",
+    diffrax.ImplicitAdjoint: "holds only at a steady state",
+}
 
 
 @jax.tree_util.register_dataclass
@@ -61,6 +65,11 @@ class Method:
         if not isinstance(max_steps, numbers.Real) or max_steps < 1 or max_steps % 1:
             raise ValueError(f"max_steps is {max_steps!r}. Give a positive integer, or None.")
         _check_diffrax_options(options.get("solver"), options.get("adjoint"))
+        if flaw := _FLAWED_ADJOINTS.get(type(options.get("adjoint"))):
+            name = type(options.pop("adjoint")).__name__
+            warn(
+                f"{name} {flaw}, so its gradients can be far off. The default is used in its place: leave out adjoint."
+            )
         if options.get("solver") is not None or options.get("adjoint") is not None:
             options["steps_between_stops"] = int(max_steps) if has_limit else _STEPS_BETWEEN_STOPS
         limit = np.array(min(max_steps, 2**31 - 2), np.int32)

@@ -32,7 +32,10 @@ def solve_block(plan: Plan, program: Program, leaves: list[Array]) -> Result:
 
 
 def solve_block_into(plan: Plan, program: Program, leaves: list[Array], series: Series, first: Array) -> Result:
-    """On a CPU: write the lanes' outputs into `series` from the lane `first` on. Those that fail leave rubbish."""
+    """On a CPU: write the lanes' outputs into `series` from the lane `first` on. Those that fail leave rubbish.
+
+    The result's `work` leaves out the time that a lane waits for the others.
+    """
     return _launched(functools.partial(_run, plan, program, plan.jet_size(leaves)), program, leaves, series, first)
 
 
@@ -62,14 +65,23 @@ def _run(
     def keep(before: Progress, turn: Turn) -> tuple[Array, Array, Array]:
         return stacked_parts(turn.outputs), turn.choice.written, turn.choice.covered
 
+    def store(storage: tuple[Series, Any], kept: tuple[Array, Array, Array], _: Array) -> tuple[Series, Any]:
+        series, own_turns = storage
+        windows, written, covered = kept
+        if own_turns is not None:
+            own_turns += written < loop.outputs
+        return write(series, windows, written, covered), own_turns
+
+    own_turns = None if series is None else jnp.zeros(loop.lanes.count, jnp.int32)
     if series is None:
         series = jnp.zeros(series_shape(plan, program, loop.lanes.count, parts, loop.outputs))
-    state, filled = lax.while_loop(
+    state, (filled, own_turns) = lax.while_loop(
         lambda carry: loop.goes_on(carry[0]),
-        lambda carry: loop.stretch(*carry, keep, lambda series, kept, _: write(series, *kept)),
-        (loop.start(go), series),
+        lambda carry: loop.stretch(*carry, keep, store),
+        (loop.start(go), (series, own_turns)),
     )
-    return filled, loop.status(state), loop.lanes.whole(state.progress.left_bounds), state.turns
+    turns = state.turns if own_turns is None else own_turns
+    return filled, loop.status(state), loop.lanes.whole(state.progress.left_bounds), turns
 
 
 def result_shapes(plan: Plan, leaves: list[Any], count: int) -> Result:

@@ -1,6 +1,7 @@
 """The numerical methods, written for one member. The programs run them on many members at once."""
 
 from ._controller import Controller, Limits, Progress, Scheme, Turn
+from ._curves import Sampling
 from ._error_control import initial_floor, updated_floor
 from ._jets import Jet, value_of, with_value
 from ._plan import Plan
@@ -18,6 +19,7 @@ __all__ = [
     "Point",
     "Progress",
     "Regime",
+    "Sampling",
     "Scheme",
     "Stepper",
     "System",

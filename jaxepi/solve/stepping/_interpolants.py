@@ -43,9 +43,17 @@ def with_order(weights: Weights, order: int) -> tuple[Weights, Interpolant] | No
 
 def _best_interpolant(weights: Weights, highest_order: int) -> Interpolant:
     """That of the highest order that these stages allow. Its degree is its order."""
-    orders = range(highest_order, 0, -1)
-    fitted = (np.linalg.lstsq(*_order_conditions(weights, order), rcond=1e-11)[0].T for order in orders)
+    fitted = (_fitted(*_order_conditions(weights, order)) for order in range(highest_order, 0, -1))
     return next(interpolant for interpolant in fitted if has_order(weights, interpolant, len(interpolant)))
+
+
+def _fitted(conditions: np.ndarray, targets: np.ndarray) -> Interpolant:
+    """By least squares. A stage whose weights are only rounding gets exact zeros, so that a step can leave it out."""
+    interpolant = np.linalg.lstsq(conditions, targets, rcond=1e-11)[0].T
+    is_used = np.abs(interpolant).max(0) > _ROUNDING * np.abs(interpolant).max()
+    interpolant[:, ~is_used] = 0
+    interpolant[:, is_used] = np.linalg.lstsq(conditions[:, is_used], targets, rcond=1e-11)[0].T
+    return interpolant
 
 
 def _order_conditions(weights: Weights, order: int) -> tuple[np.ndarray, Int[np.ndarray, "tree order"]]:

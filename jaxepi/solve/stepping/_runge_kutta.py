@@ -35,28 +35,52 @@ def weighted(weights: Iterable[Any], slopes: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, map(operator.mul, weights, slopes))
 
 
-def weighted_for_adjoint(weights: Array, slopes: Array) -> Array:
+def _weighted_for_adjoint(weights: Array, slopes: Array) -> Array:
     """The same sum as a reduction. Its transpose is one product, where that of slices is a sum of padded arrays."""
     return (jnp.pad(weights, (0, len(slopes) - len(weights)))[:, None] * slopes).sum(0)
+
+
+def _weighted_in_use(is_used: np.ndarray, weights: Array, slopes: Array) -> Array:
+    used = np.flatnonzero(is_used)
+    return weighted((weights[stage] for stage in used), (slopes[stage] for stage in used))
 
 
 def runge_kutta_step(
     tableau: Tableau, field: Field, t: Array, z: Array, slope: Array, h: Array, *, is_adjoint: bool = False
 ) -> Step:
     """The stages are a loop, which compiles the model once and makes XLA store each sum of slopes, not repeat it."""
-    later_stages = len(tableau.times)
-    summed = weighted_for_adjoint if is_adjoint else weighted
 
-    def stage(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
-        slopes, _ = carry
-        weights, fraction, index = row
-        point = z + h * summed(weights, slopes)
-        slope = field(t + fraction * h, point)
-        return (lax.dynamic_update_index_in_dim(slopes, slope, index, 0, allow_negative_indices=False), point), None
+    def sum_over(is_used: Any) -> Callable[[Array, Array], Array]:
+        return _weighted_for_adjoint if is_adjoint else functools.partial(_weighted_in_use, is_used)
 
-    first = jnp.concatenate([slope[None], jnp.zeros((later_stages, len(z)))])
-    # Copies, since JAX remembers an array's type even after its x64 mode has changed.
-    rows = (np.array(tableau.weights, z.dtype), np.array(tableau.times, z.dtype), 1 + np.arange(later_stages))
-    (slopes, end), _ = lax.scan(stage, (first, z), rows)
-    error, *higher = lax.map(lambda row: summed(row, slopes), np.vstack([tableau.error, tableau.dense]))
-    return Step(end, slopes[-1], h * error, [slope, *higher])
+    def run_stages(rows: slice, slopes: Array) -> tuple[Array, Array]:
+        """The slopes with the stages of these rows filled in, and the point of the last."""
+        summed = sum_over(tableau.weights[rows].any(0))
+
+        def stage(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
+            slopes, _ = carry
+            weights, fraction, index = row
+            point = z + h * summed(weights, slopes)
+            slope = field(t + fraction * h, point)
+            slopes = lax.dynamic_update_index_in_dim(slopes, slope, index, 0, allow_negative_indices=False)
+            return (slopes, point), None
+
+        # Copies, since JAX remembers an array's type even after its x64 mode has changed.
+        weights, fractions = (np.array(x[rows], z.dtype) for x in (tableau.weights, tableau.times))
+        return lax.scan(stage, (slopes, z), (weights, fractions, stages[1:][rows]))[0]
+
+    stages = np.arange(len(tableau.error))
+    slopes = jnp.concatenate([slope[None], jnp.zeros((len(stages) - 1, len(z)))])
+    slopes, end = run_stages(slice(tableau.solution), slopes)
+    has_later_stages = tableau.solution < stages[-1]
+    if has_later_stages:
+        slopes, last_point = run_stages(slice(tableau.solution, None), slopes)
+
+    rows = np.vstack([tableau.error, tableau.dense])
+    # The slope at the end counts even with no weight, so that a NaN there rejects the step.
+    summed = sum_over(rows.any(0) | (stages == tableau.solution))
+    error, *higher = lax.map(lambda row: summed(row, slopes), rows)
+    if has_later_stages:
+        # XLA stores a loop's points only if the last one is used.
+        error += 0 * last_point
+    return Step(end, slopes[tableau.solution], h * error, [slope, *higher])

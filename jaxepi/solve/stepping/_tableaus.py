@@ -26,12 +26,14 @@ _HIGHEST_DEGREE = 7
 
 
 class Tableau(NamedTuple):
-    """A method whose last stage is at the solution. The first stage, at the start, has no row.
+    """A method whose stage number `solution` is at the solution. The first stage, at the start, has no row.
 
+    Any later stages serve only the interpolant.
     Each row of `dense` weights the slopes to give a coefficient of the interpolant, from the second on: see `Step`.
     """
 
     order: int
+    solution: int
     times: Float[np.ndarray, " stage-1"]
     weights: Float[np.ndarray, "stage-1 stage-1"]
     error: Float[np.ndarray, " stage"]
@@ -62,7 +64,7 @@ def tableau_of(solver: diffrax.AbstractSolver | None) -> Tableau | None:
         error = np.append(error, 0)
         dense = np.pad(dense, [(0, 0), (0, 1)])
     order = solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
-    return _with_accurate_outputs(Tableau(int(order or 1), np.array(times), square(rows), error, dense))
+    return _with_accurate_outputs(Tableau(int(order or 1), len(rows), np.array(times), square(rows), error, dense))
 
 
 def _with_accurate_outputs(tableau: Tableau) -> Tableau:
@@ -73,13 +75,11 @@ def _with_accurate_outputs(tableau: Tableau) -> Tableau:
     if not (raised := with_order(weights, tableau.order - 1)):
         return tableau
     longer, interpolant = raised
-    # The stage at the solution comes again, so that it is still the last.
-    rows = [*longer[1:], weights[-1]]
     return tableau._replace(
-        times=np.concatenate([tableau.times, longer[len(weights) :].sum(1), [1]]),
-        weights=np.array([np.pad(row, (0, len(rows) - len(row))) for row in rows]),
-        error=np.pad(tableau.error, (0, len(rows) + 1 - len(weights))),
-        dense=np.pad(interpolant[1:], [(0, 0), (0, 1)]),
+        times=np.concatenate([tableau.times, longer[len(weights) :].sum(1)]),
+        weights=longer[1:, :-1],
+        error=np.pad(tableau.error, (0, len(longer) - len(weights))),
+        dense=interpolant[1:],
     )
 
 
