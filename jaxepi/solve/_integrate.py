@@ -9,8 +9,9 @@ import diffrax
 import jax
 import numpy as np
 
-from ..core import STIFF, forced_platform, is_eager, on_automatic_axes, platform_of, shared, warn
-from ._method import Method
+from ..core import STIFF, array_module, forced_platform, is_eager, on_automatic_axes, platform_of, shared, warn
+from ._cross_check import cross_checked
+from ._method import DEFAULT_MAX_STEPS, Method
 from ._problem import Problem, Result
 from .derivatives import solve
 from .programs import solve_eagerly, solve_with_diffrax
@@ -30,18 +31,27 @@ def integrate(problem: Problem, method: Method) -> Result:
     method = shared(method)
     if forced := forced_platform():
         method = dataclasses.replace(method, platform=method.platform or forced)
-    if method.solver is not None or method.adjoint is not None:
-        if tableau_of(method.solver) is None or type(method.adjoint) not in _DIFFERENTIATION:
-            plan, leaves = _planned(problem, method, with_kinks_on_states=False)
-            if Timetable.suits(plan.system.model) and not problem.dynamics.events:
-                return solve_with_diffrax(plan, leaves)
-            warn(
-                "This solver or adjoint runs through diffeqsolve, which cannot follow the model's jumps or events, so "
-                "jaxepi's own methods are used in its place. They handle stiff members too. Leave out solver and "
-                "adjoint, or choose an explicit Runge-Kutta solver."
-            )
-        method = _for_our_programs(method)
+    if method.solver is None and method.adjoint is None:
+        return _by_our_programs(problem, method)
 
+    has_own_adjoint = type(method.adjoint) not in _DIFFERENTIATION
+    if tableau_of(method.solver) is None or has_own_adjoint:
+        plan, leaves = _planned(problem, method, with_kinks_on_states=False)
+        if Timetable.suits(plan.system.model) and not problem.dynamics.events:
+            theirs = solve_with_diffrax(plan, leaves if has_own_adjoint else jax.lax.stop_gradient(leaves))
+            # There the limit on steps is for each interval, so it may be too few for the whole run.
+            max_steps = array_module(method.max_steps).maximum(method.max_steps, DEFAULT_MAX_STEPS)
+            ours = _by_our_programs(problem, dataclasses.replace(_for_our_programs(method), max_steps=max_steps))
+            return cross_checked(theirs, ours, method, keeps_their_derivatives=has_own_adjoint)
+        warn(
+            "This solver or adjoint runs through diffeqsolve, which cannot follow the model's jumps or events, so "
+            "jaxepi's own methods are used in its place. They handle stiff members too. Leave out solver and "
+            "adjoint, or choose an explicit Runge-Kutta solver."
+        )
+    return _by_our_programs(problem, _for_our_programs(method))
+
+
+def _by_our_programs(problem: Problem, method: Method) -> Result:
     plan, leaves = _planned(problem, method)
     if is_eager(leaves):
         return solve_eagerly(plan, method.platform or platform_of(problem.valid), leaves)

@@ -1,6 +1,5 @@
 """Rates that are smooth curves in time: a bump is not stepped over, and a broad curve costs few steps."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,13 +58,6 @@ def test_narrow_bumps_in_every_year_with_their_derivative(count):
     total = jax.value_and_grad(lambda width: je.simulate(model, {"width": width}, [0.01], [0, 3 * YEAR])["x"][-1])
     slope = 3 * count * np.sqrt(np.pi)
     np.testing.assert_allclose(total(0.01), [0.01 * (1 + slope), slope], rtol=1e-4)
-
-
-def test_diffeqsolve_finds_narrow_bumps_too():
-    model = gathering(lambda x: jnp.exp(-(x**2)))
-    widths = np.geomspace(1e-4, 10, 6)
-    sol = je.simulate(model, {"centre": 200.3, "width": widths}, widths[:, None], [0, YEAR], solver=diffrax.Kvaerno5())
-    np.testing.assert_allclose(sol["x"][:, -1], widths * (1 + np.sqrt(np.pi)), rtol=1e-4)
 
 
 def test_a_bump_that_cannot_be_bounded_is_sampled_between_any_two_outputs():

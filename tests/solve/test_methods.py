@@ -20,7 +20,6 @@ from jaxepi.solve.stepping.jumps import _dependence, _intervals, _normal_form
 from tests.shared import on_cpu_program
 
 Y0 = jnp.array([0.9, 0.4])
-FILLING = je.Model(lambda t, y, p: (1 - p.rate * y.x,), ["x"], ["rate"])
 
 
 def field(t, y):
@@ -176,12 +175,3 @@ def test_what_is_matched_by_name_still_has_that_name():
         "searchsorted",
         *_normal_form._TESTING_FOR_NAN,
     }
-
-
-@pytest.mark.parametrize("adjoint", [diffrax.BacksolveAdjoint(), diffrax.ImplicitAdjoint()], ids=["back", "implicit"])
-def test_an_adjoint_that_can_be_far_off_is_replaced(adjoint):
-    def last(rate):
-        return je.simulate(FILLING, {"rate": rate}, [0], [0, 1], adjoint=adjoint)["x"][-1]
-
-    with pytest.warns(UserWarning, match="gradients can be far off"):
-        assert jax.grad(last)(1.0) == pytest.approx(2 / np.e - 1, rel=1e-5)

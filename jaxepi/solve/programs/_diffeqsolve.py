@@ -3,10 +3,9 @@
 A stop is an output or a crossing, so the model's crossings must all be known at the start: see `Timetable`.
 """
 
-import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import diffrax
 import jax
@@ -15,55 +14,16 @@ import numpy as np
 from jax import Array, lax
 
 from ...core import Status, detach_unless, map_members
-from .._problem import Problem, Result
-from ..stepping import Plan, Regime, Sampling, System, initial_floor, updated_floor
+from .._problem import Result
+from ..stepping import Plan, Regime, initial_floor, updated_floor
 
 # Diffrax takes one atol for all components, and flows start empty, so it follows the smallest state.
 _ATOL_OF_SMALLEST = 1e-3
-# A step that is shorter than this fraction of its interval can hardly shrink further.
-_MINUTE = 1e-9
-
-
-class _Interval(NamedTuple):
-    """From one stop to the next. It is mapped to [0, 1], so that its ends are differentiated like any parameter."""
-
-    start: Array
-    length: Array
-    problem: Problem
-    modes: Array
-    sampling: Sampling | None
-
-
-class _RefusingLeaps(diffrax.PIDController):
-    """Also refuses a step in which a curve may leap, as our own controller does: see `Curves`.
-
-    Bounds can be too wide, so that lasts only for the first `watched_steps`.
-    """
-
-    leap: Callable[[Array, Array, _Interval], Array | None] = dataclasses.field(kw_only=True)
-    watched_steps: int = dataclasses.field(kw_only=True)
-
-    def init(self, *args: Any, **options: Any) -> Any:
-        end, state = super().init(*args, **options)
-        return end, (state, jnp.int32(0))
-
-    def adapt_step_size(
-        self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, state: Any
-    ) -> Any:
-        state, steps = state
-        leap = self.leap(*lax.stop_gradient((t0, t1, args)))
-        if leap is not None:
-            is_watched = (steps < self.watched_steps) & (t1 - t0 > _MINUTE)
-            # A leap grows in proportion to the step, and the controller expects a power of it.
-            least = jnp.where(is_watched, leap**error_order, 0)
-            allowed = self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1_candidate))
-            y_error = lax.stop_gradient(jnp.maximum(jnp.abs(y_error), least * allowed))
-        *verdict, state, result = super().adapt_step_size(t0, t1, y0, y1_candidate, args, y_error, error_order, state)
-        return *verdict, (state, steps + 1), result
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def solve_with_diffrax(plan: Plan, leaves: list[Any]) -> Result:
+    """The outputs and statuses alone."""
     return map_members(functools.partial(_solve_member, plan), leaves)
 
 
@@ -80,14 +40,10 @@ def _solve_member(plan: Plan, leaves: Sequence[Array]) -> Result:
     sampling = system.sampling(lax.stop_gradient(problem))
     longest_step = jnp.minimum(method.max_step, sampling.longest_step if sampling else jnp.inf)
 
+    # Each interval is mapped to [0, 1], so that its ends are differentiated like any other parameter.
     def field(s: Any, z: Array, args: Any) -> Array:
-        start, length, problem, modes, _ = args
+        start, length, problem, modes = args
         return length * system.equations(problem, Regime.without_sliding(modes)).field(start + s * length, z)
-
-    def leap(first: Array, last: Array, args: _Interval) -> Array | None:
-        start, length, problem, modes, sampling = args
-        equations = system.equations(problem, Regime.without_sliding(modes))
-        return system.curves.leap(equations, sampling, start + first * length, start + last * length)
 
     def interval(carry: Any, position: Array) -> tuple[Any, Array]:
         start, z, floor, status = carry
@@ -103,12 +59,10 @@ def _solve_member(plan: Plan, leaves: Sequence[Array]) -> Result:
             t1=jnp.where(status == Status.OK.value, 1.0, 0.0),
             dt0=longest,
             y0=z,
-            args=_Interval(start, end - start, problem, lax.stop_gradient(modes), sampling),
-            stepsize_controller=_RefusingLeaps(
-                method.rtol, atol, dtmax=longest, leap=leap, watched_steps=(method.steps_between_stops or 0) // 2
-            ),
-            # DirectAdjoint is the one that can be differentiated in both modes.
-            adjoint=method.adjoint or diffrax.DirectAdjoint(),
+            args=(start, end - start, problem, lax.stop_gradient(modes)),
+            stepsize_controller=diffrax.PIDController(method.rtol, atol, dtmax=longest),
+            # Without an adjoint this solve is not differentiated, and ForwardMode's loop is the plainest.
+            adjoint=method.adjoint or diffrax.ForwardMode(),
             max_steps=method.steps_between_stops,
             throw=False,
         )
@@ -126,26 +80,10 @@ def _solve_member(plan: Plan, leaves: Sequence[Array]) -> Result:
     last, zs = lax.scan(interval, first, jnp.arange(len(stops)))
     status = last[-1]
     zs = zs[rank[: len(ts)]]
-    left_bounds = _left_bounds(system, *lax.stop_gradient((problem, stops, zs[:, :states])), method.rtol)
-    status = jnp.where((left_bounds[states:] < jnp.inf).any(), jnp.int32(Status.OUT_OF_BOUNDS), status)
     ys = jnp.where(status == Status.OK.value, zs[:, np.array(system.rows)], jnp.nan)
-    return Result(ys, status, left_bounds, jnp.zeros(()))
+    return Result(ys, status, None, None)
 
 
 def _smallest(y: Array) -> Array:
     smallest = jnp.where(y == 0, jnp.inf, jnp.abs(y)).min()
     return jnp.where(smallest < jnp.inf, smallest, 0)
-
-
-def _left_bounds(system: System, problem: Any, stops: Array, ys: Array, rtol: Array) -> Array:
-    """Seen only at the outputs, and for functions of time at every stop."""
-
-    def first_outside(times: Array, values: Array, low: Any, high: Any) -> Array:
-        is_outside = jnp.abs(values - jnp.clip(values, low, high)) > rtol * jnp.abs(values).max(0, keepdims=True)
-        return jnp.where(is_outside, times[:, None], jnp.inf).min(0)
-
-    found = [first_outside(problem.ts, ys, system.low[None], system.high[None])]
-    for name, (low, high) in system.bounded.items():
-        values = jax.vmap(problem.params[name].__call__)(stops).reshape(len(stops), -1)
-        found.append(first_outside(stops, values, low, high).min(keepdims=True))
-    return jnp.concatenate(found)

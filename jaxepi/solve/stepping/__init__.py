@@ -1,7 +1,6 @@
 """The numerical methods, written for one member. The programs run them on many members at once."""
 
 from ._controller import Controller, Limits, Progress, Scheme, Turn
-from ._curves import Sampling
 from ._error_control import initial_floor, updated_floor
 from ._jets import Jet, value_of, with_value
 from ._plan import Plan
@@ -19,7 +18,6 @@ __all__ = [
     "Point",
     "Progress",
     "Regime",
-    "Sampling",
     "Scheme",
     "Stepper",
     "System",
