@@ -44,6 +44,21 @@ def test_trough_too_deep_for_floats_fails_openly():
     assert not sol.ok
 
 
+@pytest.mark.parametrize("has_latency", [False, True])
+def test_a_return_from_underflow_is_seen_however_few_the_outputs(has_latency):
+    def seir(t, y, p):
+        infection = p.beta * y.S * y.I
+        return p.mu * (1 - y.S) - infection, infection - y.E, y.E - (p.gamma + p.mu) * y.I
+
+    model = je.Model(seir, ["S", "E", "I"], ["beta", "gamma", "mu"]) if has_latency else SIR_WITH_BIRTHS
+    # Each falls below 1e-270, and S has long been above the threshold of 1 / 3 by the end.
+    gamma, mu = np.random.default_rng(0).uniform([0.5, 4e-5], [2, 6e-5], (64, 2)).T
+    params = {"beta": 3 * gamma, "gamma": gamma, "mu": mu}
+    with pytest.warns(je.JaxepiWarning, match="UNDERFLOW"):
+        sol = je.simulate(model, params, [1, *[0] * has_latency, 1e-4], np.linspace(0, 20000, 201))
+    np.testing.assert_array_equal(sol.status, je.Status.UNDERFLOW)
+
+
 def test_tail():
     sol = je.simulate(
         SIR, {"beta": 1.5, "gamma": 0.5, "N": 1}, {"S": 1 - 1e-6, "I": 1e-6}, DAYS, save=["I", "infection"]

@@ -262,10 +262,13 @@ class Controller:
         self, equations: Equations, progress: Progress, attempt: Attempt, limits: Limits, is_minute: Array
     ) -> Array:
         rtol = self._method.rtol
+        floor = limits.floor
         if self._scheme.implicit:
-            slope = equations.field(progress.t, value_of(progress.point.z))
+            z = value_of(progress.point.z)
+            slope = equations.field(progress.t, z)
+            floor = control.floor_while_growing(floor, (z, value_of(attempt.z)), (slope, value_of(attempt.slope)))
             rtol = jnp.where(self._will_underflow(progress, slope), _UNDERFLOWING_RTOL, rtol)
-        return control.squared_error(progress.point.z, attempt, rtol, limits.floor, is_minute)
+        return control.squared_error(progress.point.z, attempt, rtol, floor, is_minute)
 
     def _next_step_size(self, progress: Progress, choice: Choice, error: Array) -> Array:
         """A step that was cut short, and went well, is no reason to make the next one shorter."""
@@ -281,6 +284,9 @@ class Controller:
         before = value_of(progress.point.z)
         may_hold = self._system.is_non_negative & (choice.jump.firing == NONE if choice.jump else True)
         z = control.held_above_zero(before, value_of(point.z), limits.floor, may_hold)
+        if point.slope is not None:
+            slope = control.slope_when_held(value_of(point.slope), value_of(point.z), z)
+            point = point._replace(slope=with_value(point.slope, slope))
         when = self._leaving_times(equations, progress.t, choice, before, z, limits)
         return progress._replace(
             t=choice.end,

@@ -16,6 +16,7 @@ from ._jets import Jet, derivatives_of, value_of
 from ._step import Attempt
 
 Components = Float[Array, " component"]
+Pair = tuple[Components, Components]
 
 # A component that starts empty grows like a high power of t, which no step can follow in relative terms. Until it has
 # filled, it may err by this fraction of the smallest initial value.
@@ -25,6 +26,8 @@ _NEGLIGIBLE_DERIVATIVE = 1e-6
 # The same for the derivative of an empty component, relative to that of the others.
 _NEGLIGIBLE_AT_REST = 1e-9
 _FEW_COMPONENTS = 4
+# Enough to follow the growth of a held state, whose size is not known anyway.
+_GROWING_RTOL = 1e-4
 
 # Sizes near the end of floating point, as powers of the smallest float, which is 2e-308 in float64. From the smallest:
 # where a vanishing state is held; what counts as underflow; the least floor; and the band that a held state passes
@@ -49,6 +52,18 @@ def initial_floor(method: Method, z: Components) -> Components:
 def updated_floor(method: Method, floor: Components, z: Components) -> Components:
     has_filled = (method.rtol * jnp.abs(z) > floor) & (method.atol == 0)
     return jnp.where(has_filled, _tiny(_LEAST_FLOOR), floor)
+
+
+def floor_while_growing(floor: Components, ends: Pair, slopes: Pair) -> Components:
+    """Lower than the least floor for a held state that grows at either end of a step.
+
+    A long implicit step would damp that growth, and the state's return would go unseen.
+    """
+    before, after = ends
+    is_growing = (slopes[0] > 0) | (jnp.sign(slopes[1]) * jnp.sign(after) > 0)
+    is_held = (before > 0) & (floor <= _tiny(_LEAST_FLOOR))
+    size = jnp.maximum(jnp.maximum(before, jnp.abs(after)), _tiny(_HELD))
+    return jnp.where(is_held & is_growing, jnp.minimum(floor, _GROWING_RTOL * size), floor)
 
 
 def squared_error(start: Jet, attempt: Attempt, rtol: Array, floor: Components, is_minute: Bool[Array, ""]) -> Array:
@@ -101,7 +116,19 @@ def larger(a: Array, b: Array | float) -> Array:
 def held_above_zero(before: Components, after: Components, floor: Components, may_hold: Array | np.ndarray) -> Array:
     """Keep a vanishing state just positive. At exactly zero it could never return, and nobody would know."""
     is_vanishing = may_hold & (before >= 0) & (after < _tiny(_HELD)) & (after > -10 * floor)
-    return jnp.where(is_vanishing, jnp.where(before < _tiny(_HELD), before, _tiny(_HELD)), after)
+    held = jnp.where(is_vanishing, jnp.where(before < _tiny(_HELD), before, _tiny(_HELD)), after)
+    return jnp.where(may_hold & (before > 0) & _is_negative_noise(after), -after, held)
+
+
+def _is_negative_noise(z: Components) -> Bool[Array, " component"]:
+    """Under the least floor a step may be unstable. Such noise is mirrored, so that its slope stays known."""
+    return (z < -_tiny(_HELD)) & (z > -_tiny(_RETURNING[0]))
+
+
+def slope_when_held(slope: Components, reached: Components, held: Components) -> Components:
+    """Mirrored with its state. Otherwise it would drive that state below zero again, and hide its return."""
+    is_noise = jnp.abs(slope) < _tiny(_RETURNING[1])
+    return jnp.where((held == -reached) & (reached < 0) & is_noise, -slope, slope)
 
 
 def returned_from_underflow(before: Components, after: Components, floor: Components) -> Bool[Array, ""]:
