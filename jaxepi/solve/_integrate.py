@@ -53,6 +53,13 @@ def integrate(problem: Problem, method: Method) -> Result:
 
 def _by_our_programs(problem: Problem, method: Method) -> Result:
     plan, leaves = _planned(problem, method)
+    if plan.system.model.unlocated:
+        places = " and in ".join(sorted(set(plan.system.model.unlocated)))
+        warn(
+            f"The model may jump where the solver cannot locate it: in {places}. "
+            "A brief pulse there can be stepped over, and derivatives leave out the movement of the jump. Write it "
+            "with comparisons and jnp.where, or with jaxepi.piecewise."
+        )
     if is_eager(leaves):
         return solve_eagerly(plan, method.platform or platform_of(problem.valid), leaves)
     return on_automatic_axes(functools.partial(solve, plan), leaves)
@@ -61,13 +68,6 @@ def _by_our_programs(problem: Problem, method: Method) -> Result:
 def _planned(problem: Problem, method: Method, *, with_kinks_on_states: bool = True) -> tuple[Plan, list[Any]]:
     leaves, structure = jax.tree.flatten((problem, method))
     system = System.of(structure, leaves, with_kinks_on_states=with_kinks_on_states)
-    if system.model.unlocated:
-        places = " and in ".join(sorted(set(system.model.unlocated)))
-        warn(
-            f"The model may jump where the solver cannot locate it: in {places}. "
-            "A brief pulse there can be stepped over, and derivatives leave out the movement of the jump. Write it "
-            "with comparisons and jnp.where, or with jaxepi.piecewise."
-        )
     return Plan(structure, system), leaves
 
 
