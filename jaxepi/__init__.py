@@ -7,7 +7,10 @@ change.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .core import Event, Flow, JaxepiWarning, Model, Status, Var, interpolated, piecewise, power
+from ._old_paths import keep_old_paths as _keep_old_paths
+from .model import Event, Flow, Model, Var, interpolated, piecewise
+from .numerics import power
+from .runtime import JaxepiWarning, Status
 
 if TYPE_CHECKING:
     from . import analysis, fitting, models, sensitivity
@@ -21,6 +24,8 @@ if TYPE_CHECKING:
     from .solve import Solution, simulate, sweep
 
 __version__ = "0.2.0"
+
+_keep_old_paths()
 
 __all__ = [
     "Equilibrium",

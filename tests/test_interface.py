@@ -26,17 +26,21 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MADE_BY_USERS = {"Event", "Flow", "LogNormal", "Model", "NegBinomial", "Noise", "Normal", "Observed", "Poisson", "Var"}
 PROTOCOLS = {"__array__", "__call__", "__contains__", "__getitem__", "__iter__", "__len__"}
 PYTREE_HOOKS = {"tree_flatten", "tree_unflatten"}
+FOUNDATIONS = {"runtime", "numerics", "tracing", "model"}
 MAY_IMPORT = {
-    "core": set(),
-    "data": set(),
+    "runtime": set(),
+    "numerics": {"runtime"},
+    "tracing": {"runtime", "numerics"},
+    "model": {"runtime", "numerics", "tracing"},
+    "data": {"runtime"},
     "plot": set(),
-    "models": {"core"},
-    "solve": {"core"},
-    "observe": {"core", "solve"},
-    "analysis": {"core", "solve"},
-    "fitting": {"core", "solve", "observe", "analysis", "models"},
-    "exchange": {"core", "solve", "observe", "fitting"},
-    "sensitivity": {"core", "solve", "analysis"},
+    "models": FOUNDATIONS,
+    "solve": FOUNDATIONS,
+    "observe": {*FOUNDATIONS, "solve"},
+    "analysis": {*FOUNDATIONS, "solve"},
+    "fitting": {*FOUNDATIONS, "solve", "observe", "analysis", "models"},
+    "exchange": {*FOUNDATIONS, "solve", "observe", "fitting"},
+    "sensitivity": {*FOUNDATIONS, "solve", "analysis"},
 }
 
 
@@ -147,8 +151,6 @@ def test_imports_run_one_way(layer):
     for file, tree, package in sources(f"jaxepi/{layer}"):
         for name, is_lazy in imports(tree, package):
             top, other, *_ = [*name.split("."), None]
-            if name == "jaxepi.core.JaxepiWarning":
-                continue
             if top == "jaxepi" and other not in {layer, *MAY_IMPORT[layer]} and not (other == "plot" and is_lazy):
                 wrong.append(f"{file} imports {name}")
     assert wrong == []

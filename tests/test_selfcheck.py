@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxepi import selfcheck
-from jaxepi.core import platform_of
+from jaxepi.runtime import platform_of
 
 
 @pytest.mark.slow

@@ -5,20 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core import (
-    Blockwise,
-    Dynamics,
-    InitialState,
-    Members,
-    Params,
-    array_module,
-    bind,
-    float_type,
-    is_schedule,
-    listed,
-    map_in_blocks,
-    shared,
-)
+from ..model import Dynamics, InitialState, Members, Params, bind, is_schedule
+from ..runtime import Blockwise, array_module, float_type, listed, map_in_blocks, shared
 from ._failures import report
 from ._structure import Structure, names_of, structure_of
 from ._system import System

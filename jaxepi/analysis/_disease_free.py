@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import folded, map_members, matmul, placed, solve, taken
+from ..numerics import folded, matmul, placed, solve, taken
+from ..runtime import map_members
 from ._eigenvalues import comes_to_rest
 from ._failures import Failure, first_failure
 from ._implicit import implicit_root

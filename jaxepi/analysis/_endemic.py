@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import InitialState, Model, Params, array_module, dynamics_of, map_members
+from ..model import InitialState, Model, Params, dynamics_of
+from ..runtime import array_module, map_members
 from ._arguments import bind_systems, in_blocks, report_on, require_infected
 from ._disease_free import DiseaseFree, find_disease_free, has_unlisted_carriers
 from ._eigenvalues import comes_to_rest

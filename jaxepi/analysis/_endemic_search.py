@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import folded, map_members, matmul, placed, solve, taken
+from ..numerics import folded, matmul, placed, solve, taken
+from ..runtime import map_members
 from ._disease_free import DiseaseFree
 from ._eigenvalues import is_stable
 from ._failures import Failure, first_failure

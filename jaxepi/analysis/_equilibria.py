@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import InitialState, Model, Params, dynamics_of, eager_jit, float_type, is_eager, map_in_chunks, warn
+from ..model import InitialState, Model, Params, dynamics_of
+from ..runtime import eager_jit, float_type, is_eager, map_in_chunks, warn
 from ._arguments import bind_systems
 from ._disease_free import DiseaseFree, find_disease_free
 from ._equilibrium import Equilibrium

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..core import Layout, array_module, is_traced
+from ..model import Layout
+from ..runtime import array_module, is_traced
 from ._eigenvalues import all_decay, is_stable, kinds, sorted_eigenvalues
 from ._structure import Structure
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import index_text, is_traced, listed, warn
+from ..runtime import index_text, is_traced, listed, warn
 
 
 class Failure(enum.IntEnum):

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core import Dynamics, InitialState, Model, Numbers, Params, as_floats, as_mapping, dynamics_of, suggestion
+from ..model import Dynamics, InitialState, Model, Numbers, Params, as_floats, as_mapping, dynamics_of
+from ..runtime import suggestion
 from ._endemic import endemic_states
 from ._equilibrium import Equilibrium
 from ._failures import Failure, report

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core import detach_unless, inverse, matmul
+from ..numerics import inverse, matmul
+from ..runtime import detach_unless
 
 # Each leaves the share shift / (shift + rate) of the error in a mode that decays at that rate.
 _REFINEMENTS = 4

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import (
+from ..model import (
     UNBOUNDED,
     Dynamics,
     Model,
@@ -20,11 +20,10 @@ from ..core import (
     bind,
     check_bounds,
     dynamics_of,
-    map_members,
     named_states,
-    shared,
     values_at,
 )
+from ..runtime import map_members, shared
 from ._arguments import flat_states, in_blocks
 from ._failures import Failure, first_failure, report
 from ._implicit import isolated

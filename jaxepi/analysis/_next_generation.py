@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import Dynamics, Model, Params, dynamics_of, inverse, listed, matmul, placed, taken, warn
+from ..model import Dynamics, Model, Params, dynamics_of
+from ..numerics import inverse, matmul, placed, taken
+from ..runtime import listed, warn
 from ._failures import Failure, first_failure
 from ._jacobian import approach_from_above, jumps_at, uneven
 from ._perron import perron_root

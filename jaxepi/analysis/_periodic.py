@@ -15,22 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import (
-    Dynamics,
-    InitialState,
-    Model,
-    Numbers,
-    Params,
-    Var,
-    as_floats,
-    bind,
-    detach_unless,
-    is_traced,
-    map_members,
-    placed,
-    taken,
-    values_at,
-)
+from ..model import Dynamics, InitialState, Model, Numbers, Params, Var, as_floats, bind, values_at
+from ..numerics import placed, taken
+from ..runtime import detach_unless, is_traced, map_members
 from ..solve import simulate
 from ._arguments import in_blocks, refuse_events, require_infected, systems_of
 from ._disease_free import (

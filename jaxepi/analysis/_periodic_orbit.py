@@ -8,16 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import (
-    Model,
-    Schedule,
-    Var,
-    inverse,
-    matmul,
-    placed,
-    taken,
-    values_at,
-)
+from ..model import Model, Schedule, Var, values_at
+from ..numerics import inverse, matmul, placed, taken
 from ..solve import simulate
 from ._disease_free import (
     DiseaseFree,

@@ -8,7 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..core import Numbers, as_floats, is_traced, matmul
+from ..model import Numbers, as_floats
+from ..numerics import matmul
+from ..runtime import is_traced
 from ._equilibrium import Equilibrium
 
 _BALANCING_SWEEPS = 6

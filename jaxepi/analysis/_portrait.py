@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..core import InitialState, Layout, Model, Params, Times, as_mapping, bind, dynamics_of, named_states, suggestion
+from ..model import InitialState, Layout, Model, Params, Times, as_mapping, bind, dynamics_of, named_states
+from ..runtime import suggestion
 from ._arguments import bind_systems, flat_states
 from ._equilibria import search
 from ._equilibrium import Equilibrium

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import Dynamics, ParameterTree, Rates, Route, eager_jit, float_type, is_schedule, is_traced
+from ..model import Dynamics, ParameterTree, Rates, Route, is_schedule
+from ..runtime import eager_jit, float_type, is_traced
 
 # Every evaluation has this many rows, so that a model compiles once.
 _ROWS = 256

@@ -6,7 +6,8 @@ from typing import Any
 
 from jax import Array
 
-from ..core import Blockwise, Dynamics, InitialState, Model, Numbers, Params, dynamics_of, map_members
+from ..model import Dynamics, InitialState, Model, Numbers, Params, dynamics_of
+from ..runtime import Blockwise, map_members
 from ._arguments import bind_systems, in_blocks, report_on, require_infected
 from ._disease_free import DiseaseFree, checked_disease_free, find_disease_free, has_unlisted_carriers, population_note
 from ._failures import Failure, first_failure

@@ -13,21 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import (
-    Dynamics,
-    Model,
-    Params,
-    array_module,
-    as_floats,
-    as_mapping,
-    batch_shape,
-    bind,
-    listed,
-    map_members,
-    matmul,
-    shared,
-    values_at,
-)
+from ..model import Dynamics, Model, Params, as_floats, as_mapping, batch_shape, bind, values_at
+from ..numerics import matmul
+from ..runtime import array_module, listed, map_members, shared
 from ._arguments import in_blocks, report_on
 from ._disease_free import find_disease_free, has_unlisted_carriers, return_to_origins
 from ._failures import Failure, first_failure

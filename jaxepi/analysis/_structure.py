@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import Dynamics, Layout, Route
+from ..model import Dynamics, Layout, Route
 from . import _conservation, _roles
 from ._probe import Pattern, Probe, Probed, pattern_of
 

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import Dynamics, map_members, matmul, taken, values_at
+from ..model import Dynamics, values_at
+from ..numerics import matmul, taken
+from ..runtime import map_members
 from ._structure import Structure
 
 # XLA folds products with the constant unit vectors while it compiles, which takes seconds for larger states.

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import Dynamics, InitialState, Model, Params, Part, inverse, listed, map_members, matmul, taken
+from ..model import Dynamics, InitialState, Model, Params, Part
+from ..numerics import inverse, matmul, taken
+from ..runtime import listed, map_members
 from ._arguments import bind_systems, in_blocks, report_on
 from ._disease_free import DiseaseFree, find_disease_free
 from ._endemic import checked_endemic

@@ -7,7 +7,7 @@ from typing import IO, Any, Literal
 
 import pandas as pd
 
-from ..core import JaxepiWarning
+from ..runtime import JaxepiWarning
 from ._counts import tabulate
 from ._delimited import read_text
 from ._encoding import decode

@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from ..core import UNBOUNDED, Flow, ImportedVar, InitialState, Model, Tally
+from ..model import UNBOUNDED, Flow, ImportedVar, InitialState, Model, Tally
 from ._equations import Equations
 from ._events import events_of
 from ._reactions import Transfer, transfers_of

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..core import Event
+from ..model import Event
 from ._equations import Equations, SbmlEvent
 from ._formulas import COMPARISONS, CONNECTIVES, TIME, Formula, operate
 

@@ -11,7 +11,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from ..core import array_module
+from ..runtime import array_module
 
 # Names of our own hold a character that no SBML id can.
 TIME = "(time)"

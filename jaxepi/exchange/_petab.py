@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core import Numbers, Status, as_floats, as_mapping, common_shape, is_traced, listed, suggestion, warn
+from ..model import Numbers, as_floats, as_mapping, common_shape
 from ..observe import Data, Expected, log_density
+from ..runtime import Status, is_traced, listed, suggestion, warn
 from ._files import FilePath, existing_file, reading, require
 from ._petab_curves import Curves, spread_of
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from ..core import InitialState, Model, array_module
+from ..model import InitialState, Model
 from ..observe import Observed
+from ..runtime import array_module
 from ..solve import simulate
 from ._equations import Equations
 from ._formulas import Formula, Scope

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import petab.v1 as petab
 
-from ..core import as_floats
+from ..model import as_floats
 from ..observe import Laplace, LogNormal, Noise, Normal, Observed
 from ._building import build_model, initial_state
 from ._equations import Equations

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from ..core import listed
+from ..runtime import listed
 from ._equations import Equations
 from ._formulas import Formula, apply, number, symbol
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core import InitialState, Model, Times, as_floats, as_mapping, suggestion, warn
+from ..model import InitialState, Model, Times, as_floats, as_mapping
+from ..runtime import suggestion, warn
 from ..solve import simulate
 from ._building import build_model, initial_state
 from ._equations import Equations, amount_of, concentration_of

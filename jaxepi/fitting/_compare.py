@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core import listed, warn
+from ..runtime import listed, warn
 from ._result import Fit
 from .search import Estimate
 

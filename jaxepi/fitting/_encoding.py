@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import Model, NamedSchedule, Schedule, interpolated, piecewise
+from ..model import Model, NamedSchedule, Schedule, interpolated, piecewise
 from ..observe import Observed, describe, is_pandas, restore
 from .problem import NumPyroPrior, RandomWalk, SciPyPrior, random_walk
 

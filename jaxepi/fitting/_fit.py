@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from jax.typing import ArrayLike
 
-from ..core import InitialState, Model, Params, as_mapping
+from ..model import InitialState, Model, Params, as_mapping
 from ..observe import Observed, Start
 from ._result import Fit
 from ._storage import load

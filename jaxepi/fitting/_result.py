@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..core import Piecewise, eager_jit, float_type
+from ..model import Piecewise
+from ..runtime import eager_jit, float_type
 from . import _summary, uncertainty
 from ._storage import save
 from .problem import ModelPredictor, checked_count, checked_level

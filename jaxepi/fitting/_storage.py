@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Model, listed
+from ..model import Model
+from ..runtime import listed
 from ._encoding import Decoder, Encoder
 from .problem import Arguments
 from .search import Estimate, Optimum

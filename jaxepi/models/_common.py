@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..core import Flow, Var
+from ..model import Flow, Var
 
 _COMPARTMENTS = {"S": "susceptible", "E": "exposed", "I": "infectious", "R": "recovered"}
 

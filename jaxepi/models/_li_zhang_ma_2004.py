@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..core import Declarations, Flow, Model, Var
+from ..model import Declarations, Flow, Model, Var
 from ._common import compartments, deaths, fractions, non_negative
 
 _PARAMS = (

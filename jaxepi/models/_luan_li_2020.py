@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..core import Flow, Model, power
+from ..model import Flow, Model
+from ..numerics import power
 from ._common import compartments, deaths, fractions, non_negative
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..core import Flow, Model
+from ..model import Flow, Model
 from ._common import compartments, non_negative
 
 _MEANINGS = {

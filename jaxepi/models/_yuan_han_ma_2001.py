@@ -5,7 +5,7 @@ The states are fractions of the population.
 
 from typing import Any
 
-from ..core import Flow, Model
+from ..model import Flow, Model
 from ._common import compartments, deaths, non_negative
 
 

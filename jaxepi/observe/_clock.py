@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..core import as_floats
+from ..model import as_floats
 
 # The argument t0: a number, a date, the name of a parameter, or None for the default.
 Start = ArrayLike | datetime.date | np.datetime64 | str | None

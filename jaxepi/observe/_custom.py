@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import Traced, detach_unless, float_type, named_values, trace
+from ..model import named_values
+from ..runtime import detach_unless, float_type
+from ..tracing import Traced, trace
 from ._families import Family
 from ._formulas import Parameters
 

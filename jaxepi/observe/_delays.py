@@ -12,7 +12,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ..core import Traced, array_module, as_floats, is_traced, listed, map_members, named_values, shared, trace
+from ..model import as_floats, named_values
+from ..runtime import array_module, is_traced, listed, map_members, shared
+from ..tracing import Traced, trace
 from ._formulas import Parameters, call_user
 
 # A SciPy distribution, probabilities for 0, 1, 2... days, or a function of p that returns either.

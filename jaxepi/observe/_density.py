@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from ..core import is_traced
+from ..runtime import is_traced
 from ._families import Family
 from ._model import Expected
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from ..core import log
+from ..numerics import log
 
 # NumPy refuses larger Poisson means, whose noise would be lost in rounding anyway.
 _LARGEST_POISSON_MEAN = 1e18

@@ -11,20 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core import (
-    Dynamics,
-    ParameterTree,
-    Traced,
-    UnknownName,
-    array_names,
-    float_type,
-    is_surely_a_tree,
-    map_members,
-    named_values,
-    shared,
-    trace,
-    values_at,
-)
+from ..model import Dynamics, ParameterTree, UnknownName, array_names, is_surely_a_tree, named_values, values_at
+from ..runtime import float_type, map_members, shared
+from ..tracing import Traced, trace
 
 
 @dataclasses.dataclass(frozen=True)

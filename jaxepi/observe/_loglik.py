@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import InitialState, Model, Params, common_shape, is_traced
+from ..model import InitialState, Model, Params, common_shape
+from ..runtime import is_traced
 from ..solve import Method, warn_of_trouble
 from ._clock import Start
 from ._density import Data, completed, log_density, shielded

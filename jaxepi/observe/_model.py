@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core import Dynamics, Members, Schedule, bind, detach_unless
+from ..model import Dynamics, Members, Schedule, bind
+from ..runtime import detach_unless
 from ..solve import Method, Problem, integrate
 from ._families import Family
 from ._series import SeriesModel
@@ -87,7 +88,7 @@ class ObservationModel:
         return any(setting.varies_by_region for one in self.series for setting in one.reporting.settings)
 
     def bind(self, params: Mapping[str, Any], y0: Any, also_read: Collection[str] = (), **options: Any) -> Members:
-        """As core's `bind`, to which `options` go, with all that the observations read."""
+        """As the model's `bind`, to which `options` go, with all that the observations read."""
         also_read = [*self.reads, *also_read, *self.schedules]
         members = bind(self.dynamics, {**params, **self.schedules}, y0, also_read=also_read, **options)
         bound = members.params | members.extras

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core import (
+from ..model import (
     InitialState,
     Model,
     NamedSchedule,
@@ -16,14 +16,11 @@ from ..core import (
     Schedule,
     as_floats,
     dynamics_of,
-    float_type,
-    is_traced,
     labels_of,
     resolve_dates,
     slices_of,
-    suggestion,
-    warn,
 )
+from ..runtime import float_type, is_traced, suggestion, warn
 from ._clock import Start, after, are_dates, as_times, is_date, on_clock, time_text, weekday_of
 from ._custom import CustomFamily
 from ._delays import Delay

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..core import as_floats, index_text, is_traced
+from ..model import as_floats
+from ..runtime import index_text, is_traced
 from ._clock import as_times, is_pandas, time_text
 from ._delays import DelayLike, checked_delay
 from ._families import Family

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core import array_module, as_mapping, common_shape, index_text, listed, suggestion
+from ..model import as_mapping, common_shape
+from ..runtime import array_module, index_text, listed, suggestion
 from ._clock import is_pandas
 from ._observed import Observed
 

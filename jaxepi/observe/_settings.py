@@ -11,7 +11,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from ..core import Schedule, as_floats, is_schedule, is_traced, map_members, shared
+from ..model import Schedule, as_floats, is_schedule
+from ..runtime import is_traced, map_members, shared
 from ._clock import is_pandas
 from ._formulas import Formula
 

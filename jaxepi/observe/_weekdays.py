@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core import array_module, as_floats, is_traced
+from ..model import as_floats
+from ..runtime import array_module, is_traced
 from ._clock import are_dates, weekday_of
 
 # The bounds of a day's ratio to the reference day. The lower one serves days on which nothing is ever reported.

@@ -6,20 +6,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..core import (
-    Params,
-    Times,
-    array_module,
-    as_floats,
-    as_mapping,
-    batch_shape,
-    check_precision,
-    common_shape,
-    index_text,
-    is_traced,
-    listed,
-    warn,
-)
+from ..model import Params, Times, as_floats, as_mapping, batch_shape, common_shape
+from ..runtime import array_module, check_precision, index_text, is_traced, listed, warn
 from ..solve import Function, Shape, check_function, own_shapes
 from ._derivatives import scaled_derivatives
 from ._flatten import flatten_params

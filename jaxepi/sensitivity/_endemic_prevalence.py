@@ -7,7 +7,8 @@ from jax import Array
 from jaxtyping import Float
 
 from ..analysis import Failure, endemic_states, r0, report
-from ..core import InitialState, JaxepiWarning, Model, Params, array_module, dynamics_of, is_traced, listed
+from ..model import InitialState, Model, Params, dynamics_of
+from ..runtime import JaxepiWarning, array_module, is_traced, listed
 
 # An R0 this near to 1 is at the threshold, where prevalence is below about this share of the population.
 _AT_THRESHOLD = 1e-6

@@ -7,19 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..core import (
-    Dynamics,
-    InitialState,
-    Model,
-    Numbers,
-    Params,
-    Times,
-    dynamics_of,
-    is_traced,
-    listed,
-    suggestion,
-    warn,
-)
+from ..model import Dynamics, InitialState, Model, Numbers, Params, Times, dynamics_of
+from ..runtime import is_traced, listed, suggestion, warn
 from ..solve import simulate
 from ._outcomes import checked_times, which_members
 

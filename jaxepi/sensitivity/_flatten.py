@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..core import UNBOUNDED, NamedSchedule, Schedule, as_floats, check_bounds
+from ..model import UNBOUNDED, NamedSchedule, Schedule, as_floats, check_bounds
 from ..solve import Shape
 
 

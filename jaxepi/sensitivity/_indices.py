@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ..core import Times, index_text
+from ..model import Times
+from ..runtime import index_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..core import horner
+from ..numerics import horner
 
 # More than one, since a grid can misjudge which of several similar waves is the highest.
 _CANDIDATES = 3

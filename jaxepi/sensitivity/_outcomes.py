@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core import UNBOUNDED, Times, as_floats, check_bounds, check_order, index_text
+from ..model import UNBOUNDED, Times, as_floats, check_bounds, check_order
+from ..runtime import index_text
 
 
 def checked_times(ts: Times) -> Any:

@@ -11,36 +11,37 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..core import (
+from ..model import (
     Dynamics,
     InitialState,
-    JaxepiWarning,
     Members,
     Model,
     Numbers,
     Params,
     StateFunction,
     Times,
-    Traced,
-    array_module,
     as_floats,
     bind,
+    dynamics_of,
+    is_schedule,
+    values_at,
+)
+from ..runtime import (
+    JaxepiWarning,
+    array_module,
     detach_unless,
     device_of,
-    dynamics_of,
     float_type,
     is_eager,
-    is_schedule,
     is_traced,
     map_in_chunks,
     map_members,
     shared,
     suggestion,
-    trace,
-    values_at,
     warn,
 )
 from ..solve import simulate
+from ..tracing import Traced, trace
 from ._maximum import FineGrid, Peak, find_peak, fine_grid
 from ._outcomes import checked_times, which_members
 

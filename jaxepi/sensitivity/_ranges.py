@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import stats
 
-from ..core import as_floats, as_mapping
+from ..model import as_floats, as_mapping
 
 # From each parameter's name to uniform bounds (low, high), or to a frozen SciPy distribution.
 Ranges: TypeAlias = Mapping[str, Any]

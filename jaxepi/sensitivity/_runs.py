@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import float_type, index_text, warn
+from ..runtime import float_type, index_text, warn
 from ..solve import Function, run_sweep
 
 # Runs fail in particular regions, so leaving out more than a few would bias the indices.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core import Status, is_traced, warn
+from ..runtime import Status, is_traced, warn
 from ._method import Method
 from ._problem import Result
 

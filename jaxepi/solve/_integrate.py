@@ -9,7 +9,7 @@ import diffrax
 import jax
 import numpy as np
 
-from ..core import STIFF, array_module, forced_platform, is_eager, on_automatic_axes, platform_of, shared, warn
+from ..runtime import STIFF, array_module, forced_platform, is_eager, on_automatic_axes, platform_of, shared, warn
 from ._cross_check import cross_checked
 from ._method import DEFAULT_MAX_STEPS, Method
 from ._problem import Problem, Result

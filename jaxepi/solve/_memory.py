@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from ..core import device_of, float_type, is_eager, is_traced, member_count, mesh_for, placement_of
+from ..runtime import device_of, float_type, is_eager, is_traced, member_count, mesh_for, placement_of
 from .stepping import Plan
 
 _SURELY_FITS = 2**26

@@ -9,7 +9,8 @@ import diffrax
 import jax
 import numpy as np
 
-from ..core import Platform, array_module, as_floats, float_type, is_traced, warn
+from ..model import as_floats
+from ..runtime import Platform, array_module, float_type, is_traced, warn
 
 DEFAULT_MAX_STEPS = 100_000
 # Diffrax's adjoints hold memory in proportion to this, so it is far below our own limit.

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ..core import UNBOUNDED, Dynamics, Members, Traced, shared
+from ..model import UNBOUNDED, Dynamics, Members
+from ..runtime import shared
+from ..tracing import Traced
 
 
 @jax.tree_util.register_dataclass

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core import Layout, Status, index_text, is_traced, warn
+from ..model import Layout
+from ..runtime import Status, index_text, is_traced, warn
 from ._problem import Problem, Result, bounded_functions
 
 

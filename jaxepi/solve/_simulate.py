@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import (
+from ..model import (
     UNBOUNDED,
     Dynamics,
     InitialState,
@@ -28,12 +28,8 @@ from ..core import (
     check_order,
     common_shape,
     dynamics_of,
-    is_traced,
-    listed,
-    place_like,
-    placement_of,
-    suggestion,
 )
+from ..runtime import is_traced, listed, place_like, placement_of, suggestion
 from ._integrate import integrate
 from ._memory import check_output_fits
 from ._method import Method

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core import Status, labels_of, listed, slices_of, suggestion
+from ..model import labels_of, slices_of
+from ..runtime import Status, listed, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from ..core import Params, free_devices, platform_of, warn
+from ..model import Params
+from ..runtime import free_devices, platform_of, warn
 from ._sweep_batch import Batch, Shape
 from ._sweep_hosts import check_same_everywhere, failing_together, from_every_host
 from ._sweep_results import HeldWarnings, Results

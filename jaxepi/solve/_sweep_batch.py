@@ -9,18 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import (
-    Schedule,
-    array_names,
-    as_floats,
-    as_mapping,
-    batch_shape,
-    common_shape,
-    float_type,
-    is_surely_a_tree,
-    is_traced,
-    suggestion,
-)
+from ..model import Schedule, array_names, as_floats, as_mapping, batch_shape, common_shape, is_surely_a_tree
+from ..runtime import float_type, is_traced, suggestion
 
 Shape = tuple[int, ...]
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..core import JaxepiWarning, float_type, index_text, is_traced
+from ..runtime import JaxepiWarning, float_type, index_text, is_traced
 from ._memory import check_output_fits, host_capacity
 from ._solution import Solution
 

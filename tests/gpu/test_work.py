@@ -10,9 +10,10 @@ from scipy.integrate import solve_ivp
 
 import jaxepi as je
 from experiments.benchmarks.workloads import DAYS, FIXED, Y0, derivatives, draws, error, table
-from jaxepi.core import _batching, bind, dynamics_of
 from jaxepi.fitting.problem import _objective
 from jaxepi.fitting.search import _descent
+from jaxepi.model import bind, dynamics_of
+from jaxepi.runtime import _batching
 from jaxepi.solve import Method, Problem, integrate
 from jaxepi.solve.programs import _eager
 

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 from scipy.special import expit
 
 import jaxepi as je
-from jaxepi.core import bind, dynamics_of
+from jaxepi.model import bind, dynamics_of
 from jaxepi.solve import Method, Problem, integrate
 
 YEAR = 365.0

@@ -10,13 +10,13 @@ import pytest
 from jax.extend.core import primitives
 
 import jaxepi as je
-from jaxepi.core import all_equations, traced_graph
 from jaxepi.solve.programs import _block, _fusion, _lanes, _scalars
 from jaxepi.solve.programs._sums import REDUCTIONS
 from jaxepi.solve.stepping import tableau_of
 from jaxepi.solve.stepping._rosenbrock import rosenbrock_step
 from jaxepi.solve.stepping._runge_kutta import runge_kutta_step
 from jaxepi.solve.stepping.jumps import _dependence, _intervals, _normal_form
+from jaxepi.tracing import all_equations, traced_graph
 from tests.shared import on_cpu_program
 
 Y0 = jnp.array([0.9, 0.4])

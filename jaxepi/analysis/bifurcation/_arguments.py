@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...core import UNBOUNDED, Dynamics, Members, Params, array_module, as_floats, float_type, is_eager, suggestion
+from ...model import UNBOUNDED, Dynamics, Members, Params, as_floats
+from ...runtime import array_module, float_type, is_eager, suggestion
 from .. import System, bind_systems
 
 

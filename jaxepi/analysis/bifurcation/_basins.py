@@ -8,20 +8,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from ...core import (
-    Dynamics,
-    Layout,
-    Model,
-    Params,
-    States,
-    bind,
-    common_shape,
-    dynamics_of,
-    named_states,
-    on_host,
-    shared,
-    warn,
-)
+from ...model import Dynamics, Layout, Model, Params, States, bind, common_shape, dynamics_of, named_states
+from ...runtime import on_host, shared, warn
 from .. import Equilibrium, System, search
 from ._arguments import check_eager, one_system, positive_number
 from ._collocation import PeriodicOrbit

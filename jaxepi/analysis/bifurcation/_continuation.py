@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...core import InitialState, Model, Params, dynamics_of, on_host, warn
+from ...model import InitialState, Model, Params, dynamics_of
+from ...runtime import on_host, warn
 from .. import all_decay, sorted_eigenvalues
 from ._arguments import checked_samples, kept_params
 from ._branches import Bifurcation, BranchSearch, FollowedBranch

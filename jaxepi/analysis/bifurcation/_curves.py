@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core import InitialState, Model, Params, dynamics_of, on_host, warn
+from ...model import InitialState, Model, Params, dynamics_of
+from ...runtime import on_host, warn
 from ._arclength import SAME_POINT, CorrectorFailed, End, Node, Path, follow_both_ways, is_corner
 from ._arguments import checked_samples
 from ._branches import BranchSearch

@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float
 from scipy.integrate import cumulative_simpson
 from scipy.optimize import minimize_scalar
 
-from ...core import Layout
+from ...model import Layout
 from .. import System
 from ._collocation import PeriodicOrbit
 from ._presentation import as_html, state_table, weights_of

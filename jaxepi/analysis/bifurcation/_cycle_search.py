@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Model, shared
+from ...model import Model
+from ...runtime import shared
 from .. import System, equations_of, search
 from ._collocation import SMALLEST_AMPLITUDE, PeriodicOrbit
 from ._reduced_field import ReducedField

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import Dynamics, ParameterTree, eager_jit
+from ...model import Dynamics, ParameterTree
+from ...runtime import eager_jit
 
 MOST_PARAMETERS = 2
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ...core import Dynamics
+from ...model import Dynamics
 from .. import Structure, mask_of
 from ._arclength import End, ImplicitCurve, Path
 from ._chart import Chart, joined, parameter_chart, state_chart

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core import Dynamics, ParameterTree, Params, as_mapping, shared
+from ...model import Dynamics, ParameterTree, Params, as_mapping
+from ...runtime import shared
 from .. import Structure, System, bind_systems, equilibrium_at, search
 from ._arguments import FreeParameter, check_eager, first_member, one_system
 from ._derivatives import MOST_PARAMETERS, Field, jacobian_derivatives, linearisation, multilinear_forms

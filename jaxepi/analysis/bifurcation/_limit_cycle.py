@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ...core import Dynamics, InitialState, Model, Params, bind, dynamics_of, on_host, warn
+from ...model import Dynamics, InitialState, Model, Params, bind, dynamics_of
+from ...runtime import on_host, warn
 from ._arguments import check_eager, one_system, positive_number
 from ._cycle_result import LimitCycle, cycle_of, no_cycle
 from ._cycle_search import CycleSearch

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from ...core import InitialState, Model, Params, as_mapping, dynamics_of, on_host, warn
+from ...model import InitialState, Model, Params, as_mapping, dynamics_of
+from ...runtime import on_host, warn
 from ._arguments import FreeParameter, check_eager, checked_samples, kept_params, ordered_range, positive_number
 from ._cycle_result import LimitCycle, no_cycle
 from ._shooting import ForcedModel, Segments, changes_in_time

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...core import Layout, suggestion
+from ...model import Layout
+from ...runtime import suggestion
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from ...core import Layout
+from ...model import Layout
 from ._presentation import as_html, infection_axis, stacked_tables, state_table
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from ...core import Dynamics, Model, Params, as_mapping, bind, dynamics_of, resolve_names
+from ...model import Dynamics, Model, Params, as_mapping, bind, dynamics_of, resolve_names
 from .. import mask_of, refuse_events
 from ._arguments import check_one_member, first_member
 from ._cycle_result import FEWEST_INTERVALS, LimitCycle

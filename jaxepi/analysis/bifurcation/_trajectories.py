@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core import JaxepiWarning, Model, ParameterTree, Params
+from ...model import Model, ParameterTree, Params
+from ...runtime import JaxepiWarning
 from ...solve import simulate
 from .. import System
 

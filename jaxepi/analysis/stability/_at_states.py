@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core import Layout, Model, Params, StateFunction, States, detach_unless, map_members
+from ...model import Layout, Model, Params, StateFunction, States
+from ...runtime import detach_unless, map_members
 from ._functions import StateFunctions, Values, values_of
 from ._quantities import OrbitalDerivative
 

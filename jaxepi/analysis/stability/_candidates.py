@@ -7,18 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import (
-    UNBOUNDED,
-    InitialState,
-    Layout,
-    Model,
-    Params,
-    States,
-    check_bounds,
-    dynamics_of,
-    is_traced,
-    named_states,
-)
+from ...model import UNBOUNDED, InitialState, Layout, Model, Params, States, check_bounds, dynamics_of, named_states
+from ...runtime import is_traced
 from .. import Equilibrium, next_generation_matrix
 
 # Inverse iteration with a shift this near to the Perron root gains up to seven digits in each step.

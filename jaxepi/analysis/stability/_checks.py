@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...core import Model, Params, StateFunction, listed
+from ...model import Model, Params, StateFunction
+from ...runtime import listed
 from ._bounds import BoundsTransform
 from ._functions import StateFunctions, Values
 from ._quantities import Divergence, GivenFunction, OrbitalDerivative, Outflow, Quantity

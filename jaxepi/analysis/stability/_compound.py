@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...core import Numbers, as_floats
+from ...model import Numbers, as_floats
 
 Norm = float | Sequence[Sequence[int]]
 CheckedNorm = float | tuple[tuple[int, ...], ...]

@@ -6,22 +6,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ...core import (
+from ...model import (
     Dynamics,
     Members,
     Model,
     ParameterTree,
     Params,
-    Traced,
     UnknownName,
     as_mapping,
     bind,
     dynamics_of,
-    float_type,
     is_surely_a_tree,
     named_values,
-    trace,
 )
+from ...runtime import float_type
+from ...tracing import Traced, trace
 from .. import refuse_events
 
 # One member's parameters by name: the model's, and any others that a function reads.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from ...core import CALLS, Equation, evaluate, traced_graph
+from ...tracing import CALLS, Equation, evaluate, traced_graph
 
 # From an operation, its inputs, their annotations and its outputs, to the annotations of its outputs.
 AnnotationRule = Callable[[Equation, list[Any], list[Any], list[Any]], list[Any]]

@@ -10,22 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...core import (
-    Dynamics,
-    InitialState,
-    Model,
-    Params,
-    StateFunction,
-    States,
-    Times,
-    Traced,
-    Var,
-    as_floats,
-    check_order,
-    index_text,
-    map_members,
-)
+from ...model import Dynamics, InitialState, Model, Params, StateFunction, States, Times, Var, as_floats, check_order
+from ...runtime import index_text, map_members
 from ...solve import simulate
+from ...tracing import Traced
 from ._at_states import at_states, for_each
 from ._compound import CheckedNorm, Norm, checked_norm, lozinskii, second_compound
 from ._functions import StateFunctions, Values, as_array, field, values_of

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import Equation
+from ...tracing import Equation
 from ._interpreter import is_float, propagate
 
 # The signs that turn the difference between the two sides into margins.

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core import map_in_chunks
+from ...runtime import map_in_chunks
 from ._bounds import BoundsTransform
 from ._functions import Values
 from ._projection import project

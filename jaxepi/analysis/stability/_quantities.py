@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core import Dynamics, Traced
+from ...model import Dynamics
+from ...tracing import Traced
 from ._functions import Values, field
 from ._projection import ON_FACE
 from ._region import Region, jacobian

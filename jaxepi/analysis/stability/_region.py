@@ -10,18 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import (
-    Layout,
-    Traced,
-    as_floats,
-    as_mapping,
-    batch_shape,
-    checked_rate,
-    index_text,
-    is_traced,
-    listed,
-    suggestion,
-)
+from ...model import Layout, as_floats, as_mapping, batch_shape, checked_rate
+from ...runtime import index_text, is_traced, listed, suggestion
+from ...tracing import Traced
 from ._functions import StateFunctions, Values
 from ._margins import margins_of
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import Equation
+from ...tracing import Equation
 from ._interpreter import is_float, propagate
 
 # Each output element is one input element, or a sum of them.

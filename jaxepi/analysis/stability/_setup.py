@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...core import StateFunction, float_type, index_text, is_eager, select_members, warn
+from ...model import StateFunction
+from ...runtime import float_type, index_text, is_eager, select_members, warn
 from ._bounds import BoundsTransform
 from ._functions import StateFunctions, Values, values_of
 from ._objective import NO_FACE, Objective

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from ...core import UNBOUNDED, Numbers, check_bounds, is_traced
+from ...model import UNBOUNDED, Numbers, check_bounds
+from ...runtime import is_traced
 from ._compound import square
 
 # A diagonal entry below this share of the fastest rate is what is left of terms that cancel.

@@ -10,7 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from ...core import array_module, as_floats, labels_of, slices_of, suggestion
+from ...model import as_floats, labels_of, slices_of
+from ...runtime import array_module, suggestion
 
 Bounds = Mapping[str, tuple[ArrayLike, ArrayLike]]
 Scales = Mapping[str, Literal["log", "linear"]]

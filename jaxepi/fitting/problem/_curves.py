@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ...core import Status, as_floats, named_values, suggestion
+from ...model import as_floats, named_values
 from ...observe import Expected, Family, Observed, Regions, as_list
+from ...runtime import Status, suggestion
 from ...solve import Method
 from ._predictor import Values
 

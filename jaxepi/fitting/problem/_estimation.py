@@ -8,18 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...core import (
-    UNBOUNDED,
-    Model,
-    NamedSchedule,
-    as_floats,
-    device_of,
-    dynamics_of,
-    float_type,
-    is_eager,
-    placed_arrays,
-)
+from ...model import UNBOUNDED, Model, NamedSchedule, as_floats, dynamics_of
 from ...observe import Data, Normal, Observations, Observed, Regions, as_list
+from ...runtime import device_of, float_type, is_eager, placed_arrays
 from ...solve import Method
 from ._box import Shapes, UnitBox, checked_bounds
 from ._curves import CurveFunction, CurveObservations, CurvePredictor

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...core import Status, eager_jit, float_type, map_in_chunks, on_host, platform_of
 from ...observe import Expected
+from ...runtime import Status, eager_jit, float_type, map_in_chunks, on_host, platform_of
 from ...solve import Method, with_stiff_fallback
 from ._log_posterior import (
     FEW_UNKNOWNS,

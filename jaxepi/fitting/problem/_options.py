@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
-from ...core import suggestion
+from ...runtime import suggestion
 
 
 def checked_count(value: Any, what: str) -> int:

@@ -10,27 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ...core import (
+from ...model import (
     Members,
     NamedSchedule,
     ParameterTree,
     Piecewise,
     Schedule,
-    Traced,
     array_names,
     as_floats,
     flatten_batch,
-    float_type,
     is_surely_a_tree,
-    map_members,
     named_states,
     named_values,
-    shared,
     time_function,
-    trace,
 )
 from ...observe import Expected, ObservationModel, Observations
+from ...runtime import float_type, map_members, shared
 from ...solve import Method
+from ...tracing import Traced, trace
 from ._box import Shapes
 from ._random_walk import Walk
 

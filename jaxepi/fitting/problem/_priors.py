@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
-from ...core import as_floats, listed
+from ...model import as_floats
+from ...runtime import listed
 
 # Up to a constant, inside the support, of z = (x - loc) / scale and the shape parameters in SciPy's order.
 _LOG_DENSITIES: dict[str, Callable[..., Array]] = {

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...core import STIFF, eager_jit, float_type, map_in_chunks
+from ...runtime import STIFF, eager_jit, float_type, map_in_chunks
 from ...solve import Method, with_stiff_fallback
 from ..problem import Evaluation, LogPosterior, Objective, Precision, Rows, evaluate
 from ._progress import Progress

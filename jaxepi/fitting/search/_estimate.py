@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...core import float_type
 from ...observe import Expected
+from ...runtime import float_type
 from ..problem import FINE, Arguments, Estimation, Objective, estimation_for, is_least_squares
 from ._descent import Descent
 from ._marginal import StepPosterior, step_posteriors

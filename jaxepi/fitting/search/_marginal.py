@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...core import float_type
+from ...runtime import float_type
 from ..problem import FINE, Estimation, Evaluation, Objective, Precision
 from ._descent import Descent, descend
 from ._kinks import descend_past_kinks

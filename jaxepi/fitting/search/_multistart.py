@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float, Int
 
-from ...core import STIFF
+from ...runtime import STIFF
 from ...solve import Method, with_stiff_fallback
 from ..problem import FINE, Objective, Precision
 from ._descent import Descent, descend

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from ...core import eager_jit, float_type, on_host
+from ...runtime import eager_jit, float_type, on_host
 from ...solve import Method
 from ..problem import LogPosterior, Objective, Precision, Rows, loss
 from ._progress import Progress

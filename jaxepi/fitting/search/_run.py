@@ -7,7 +7,7 @@ import numpy as np
 import optax
 from tqdm.auto import tqdm
 
-from ...core import warn
+from ...runtime import warn
 from ..problem import Estimation, checked_count
 from ._estimate import Estimate, Optimum
 from ._marginal import with_estimated_steps

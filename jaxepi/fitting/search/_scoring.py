@@ -13,7 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...core import array_module, solve
+from ...numerics import solve
+from ...runtime import array_module
 from ..problem import Evaluation
 
 # A direction with less curvature than this, across the whole box, is flat.

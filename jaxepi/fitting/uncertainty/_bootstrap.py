@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...core import float_type, warn
 from ...observe import Data
+from ...runtime import float_type, warn
 from ..problem import Objective, Precision, Rows, checked_level, is_least_squares
 from ..search import Estimate, descend_past_kinks
 from ._curvature import has_few_unknowns

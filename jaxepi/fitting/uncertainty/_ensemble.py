@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ...core import Status, float_type, warn
+from ...runtime import Status, float_type, warn
 from ...solve import Method, with_stiff_fallback
 from ..problem import Precision, Walk
 from ..search import Estimate

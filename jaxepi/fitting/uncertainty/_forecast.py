@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...core import eager_jit
 from ...observe import Expected, Family
+from ...runtime import eager_jit
 from ..problem import is_least_squares
 from ..search import Estimate
 from ._ensemble import QUANTILES, Ensemble, Projection, ensemble_of

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...core import eager_jit, float_type, is_schedule, labels_of, map_members, shared, suggestion
+from ...model import is_schedule, labels_of
 from ...observe import Regions, as_times, on_clock, time_text
+from ...runtime import eager_jit, float_type, map_members, shared, suggestion
 from ...solve import Method, Problem, Solution, integrate
 from ..problem import ModelPredictor, checked_count, checked_level
 from ..search import Estimate

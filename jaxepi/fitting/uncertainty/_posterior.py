@@ -9,18 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core import (
-    InitialState,
-    Model,
-    Params,
-    as_floats,
-    as_mapping,
-    listed,
-    map_in_chunks,
-    on_host,
-    warn,
-)
+from ...model import InitialState, Model, Params, as_floats, as_mapping
 from ...observe import Observed, Start
+from ...runtime import listed, map_in_chunks, on_host, warn
 from ...solve import Method, with_stiff_fallback
 from ..problem import Arguments, Distribution, checked_count
 from ._sites import Sites, laplace_start

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.special
 
-from ...core import warn
 from ...observe import Regions
+from ...runtime import warn
 from ..problem import checked_level
 from ..search import Estimate
 from ._constraints import HeldCoordinate, QuadraticPenalty

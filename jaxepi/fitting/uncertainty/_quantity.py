@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...core import Model, dynamics_of, eager_jit, float_type, resolve_names, suggestion
+from ...model import Model, dynamics_of, resolve_names
+from ...runtime import eager_jit, float_type, suggestion
 from ..problem import UnitBox
 from ..search import Estimate
 

@@ -12,8 +12,9 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from ...core import UNBOUNDED, JaxepiWarning, Model
+from ...model import UNBOUNDED, Model
 from ...observe import Data, completed, pointwise_log_density, shielded
+from ...runtime import JaxepiWarning
 from ...solve import Method
 from ..problem import (
     Arguments,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import Status
+from ...runtime import Status
 from .._problem import Result
 from ..stepping import Jet, Plan
 from ._solve import solve

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from jax.interpreters import ad, batching
 
-from ...core import Status, member_count
+from ...runtime import Status, member_count
 from .._memory import jacobian_fits
 from ..stepping import Plan
 from ._jacobians import direction_count, scale_of, with_jacobian

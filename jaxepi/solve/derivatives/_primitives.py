@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from ...core import Platform, is_eager, mesh_for, place_like, placement_of, platform_of
+from ...runtime import Platform, is_eager, mesh_for, place_like, placement_of, platform_of
 from .._problem import Result
 from ..programs import solve_batch, solve_eagerly, uses_every_core
 from ..stepping import Plan

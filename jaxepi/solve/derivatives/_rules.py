@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.interpreters import ad
 
-from ...core import Status
+from ...runtime import Status
 from .._memory import check_jacobian_fits, jacobian_fits
 from ..stepping import Plan
 from ._jacobians import direction_count, with_jacobian

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.interpreters import batching
 
-from ...core import member_count
+from ...runtime import member_count
 from .._problem import Result
 from ..programs import result_shapes
 from ..stepping import Plan

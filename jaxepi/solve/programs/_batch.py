@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core import STIFF, Platform, member_count, member_specs, pad_members, select_members
+from ...runtime import STIFF, Platform, member_count, member_specs, pad_members, select_members
 from .._problem import Result
 from ..stepping import Plan, Scheme
 from ._block import block_shapes, result_shapes, solve_block

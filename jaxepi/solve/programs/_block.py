@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...core import Status, member_count
+from ...runtime import Status, member_count
 from .._problem import Result
 from ..stepping import Controller, Plan, Progress, Turn
 from ._adjoint import run_adjoint

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core import Status, detach_unless, map_members
+from ...runtime import Status, detach_unless, map_members
 from .._problem import Result
 from ..stepping import Plan, Regime, initial_floor, updated_floor
 

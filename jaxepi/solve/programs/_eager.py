@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...core import (
+from ...runtime import (
     SMALLEST_SHARE,
     STIFF,
     Platform,

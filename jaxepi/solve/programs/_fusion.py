@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ...core import Equation, Graph, all_equations, evaluate, traced_graph
+from ...tracing import Equation, Graph, all_equations, evaluate, traced_graph
 from ._lanes import ELEMENTWISE
 from ._sums import TOO_LARGE_TO_REDUCE
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core import Equation
+from ...tracing import Equation
 
 # A lookup of more entries than this is transposed by a real scatter.
 _MOST_LOOKED_UP = 16

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core import (
+from ...tracing import (
     CALLS,
     CUSTOM_DERIVATIVES,
     Equation,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...core import STIFF, Platform
+from ...runtime import STIFF, Platform
 from ..stepping import Controller, Limits, Plan, Progress, Scheme, Turn, value_of
 from ._lanes import Lanes
 from ._scalars import Scalars, suits_scalars

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core import CALLS, CUSTOM_DERIVATIVES, Equation, evaluate, scan_parts, traced_graph, unroll_scan
+from ...tracing import CALLS, CUSTOM_DERIVATIVES, Equation, evaluate, scan_parts, traced_graph, unroll_scan
 from ..stepping import Plan, Scheme
 from ._indexing import is_lookup, plainer
 from ._lanes import ELEMENTWISE, Lanes

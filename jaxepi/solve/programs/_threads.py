@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core import (
+from ...runtime import (
     STIFF,
     Status,
     core_count,

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from ...core import STIFF, Status, taken
+from ...numerics import taken
+from ...runtime import STIFF, Status
 from . import _error_control as control
 from ._curves import Sampling
 from ._jets import Jet, value_of, with_value

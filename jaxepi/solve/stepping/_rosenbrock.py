@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core import inverse, matmul
+from ...numerics import inverse, matmul
 from ._runge_kutta import Field, Step, weighted
 from ._tableaus import square
 

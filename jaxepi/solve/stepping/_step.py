@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from ...core import horner, taken
+from ...numerics import horner, taken
 from .._problem import Problem
 from . import _rosenbrock
 from ._jets import Jet, differentiated

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core import detach_unless, slices_of, values_at
+from ...model import slices_of, values_at
+from ...runtime import detach_unless
 from .._problem import Problem, bounded_functions
 from ._curves import Curves, Sampling
 from .jumps import Equations, LockedModel, Regime, Timetable

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ....core import STIFF, Status
+from ....runtime import STIFF, Status
 from ._locked import LockedModel, Regime
 from ._overshoot import first_roots, misfit
 from ._search import first_crossing

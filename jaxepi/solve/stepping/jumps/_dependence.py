@@ -4,7 +4,7 @@ import enum
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ....core import Equation, is_literal
+from ....tracing import Equation, is_literal
 from ._normal_form import KINKS, is_float
 
 REARRANGEMENTS = frozenset(

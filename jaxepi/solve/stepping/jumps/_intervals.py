@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ....core import CALLS, CUSTOM_DERIVATIVES, Equation, evaluate, traced_graph
+from ....tracing import CALLS, CUSTOM_DERIVATIVES, Equation, evaluate, traced_graph
 from ._dependence import REARRANGEMENTS
 from ._normal_form import COMPARISONS, KINKS, source_of
 

@@ -10,16 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from ....core import (
-    Equation,
-    detach_unless,
-    is_literal,
-    needed_equations,
-    read,
-    run_equations,
-    traced_graph,
-    variables_of,
-)
+from ....runtime import detach_unless
+from ....tracing import Equation, is_literal, needed_equations, read, run_equations, traced_graph, variables_of
 from ._dependence import REARRANGEMENTS, Dependence, InTime, bend, joined
 from ._intervals import can_bound, plain_powers
 from ._normal_form import KINKS, is_float, normal_form

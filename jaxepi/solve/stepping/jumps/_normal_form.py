@@ -10,16 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ....core import (
-    CALLS,
-    CUSTOM_DERIVATIVES,
-    Equation,
-    Graph,
-    contains,
-    evaluate,
-    traced_graph,
-    unroll_scan,
-)
+from ....tracing import CALLS, CUSTOM_DERIVATIVES, Equation, Graph, contains, evaluate, traced_graph, unroll_scan
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
 KINKS = frozenset({"abs", "max", "min"})

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ....core import horner
+from ....numerics import horner
 
 Gaps = Float[Array, " gap"]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ....core import inverse, matmul
+from ....numerics import inverse, matmul
 from ._locked import LockedModel, Regime, Values, with_value_of
 
 Components = Float[Array, " component"]

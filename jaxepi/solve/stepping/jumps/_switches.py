@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ....core import CUSTOM_DERIVATIVES, Equation, Graph, is_literal
+from ....tracing import CUSTOM_DERIVATIVES, Equation, Graph, is_literal
 from ._dependence import Dependence, InTime, after, joined
 from ._normal_form import COMPARISONS, KINKS, ROUNDINGS, is_float, may_jump, source_of, truncates
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._runtime import float_type
-from ._traced import Traced, trace
+from ..runtime import float_type
+from ..tracing import Traced, trace
 
 
 class Schedule(eqx.Module):
@@ -93,12 +93,3 @@ def is_schedule(value: Any) -> bool:
 def values_at(params: Mapping[str, Any], t: Any) -> dict[str, Array]:
     """One member's parameters at `t`."""
     return {name: value(t) if is_schedule(value) else value for name, value in params.items()}
-
-
-def __getattr__(name: str) -> Any:
-    """Where pickles made by the first release look for a schedule with names."""
-    if name != "NamedPiecewise":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from ._tables import NamedSchedule
-
-    return NamedSchedule

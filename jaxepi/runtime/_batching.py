@@ -25,7 +25,7 @@ from ._devices import (
     trimmed,
     without_mesh,
 )
-from ._runtime import for_each_in_threads, is_eager, is_traced
+from ._jax_state import for_each_in_threads, is_eager, is_traced
 
 # function(block, lanes): `lanes` is the number of members in the block.
 Blockwise = Callable[[Any, int], Any]

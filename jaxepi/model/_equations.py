@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..runtime import float_type, listed, suggestion
+from ..tracing import trace
 from ._dynamics import Dynamics
 from ._events import trace_event
 from ._flows import Flow, Rates, Route, checked_rate, rates_of, routes_of
-from ._messages import listed, suggestion
 from ._named import UnknownName
-from ._runtime import float_type
-from ._traced import trace
 from ._trees import ParameterTree
 from ._variables import Layout
 

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..runtime import array_module, float_type, suggestion
+from ..tracing import Traced, trace
 from ._flows import checked_rate
-from ._messages import suggestion
-from ._runtime import array_module, float_type
 from ._schedules import is_schedule
-from ._traced import Traced, trace
 from ._variables import Layout
 
 

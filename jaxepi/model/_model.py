@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from ..runtime import check_precision, float_type, listed, suggestion
 from . import _display
 from ._dynamics import Dynamics
 from ._equations import trace_model
 from ._events import Event, checked_events
 from ._flows import Flow, Route, checked_rate
-from ._messages import listed, suggestion
-from ._runtime import check_precision, float_type
 from ._tables import resolve_names
 from ._trees import ParameterTree, candidate_trees, is_surely_a_tree, suggests_a_tree
 from ._values import UNBOUNDED, as_mapping

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._messages import suggestion
+from ..runtime import suggestion
 from ._variables import Layout
 
 _INDEXED = re.compile(r"(\w+)\[(.*)\]")

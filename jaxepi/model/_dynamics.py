@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..tracing import Traced
 from ._events import TracedEvent
 from ._flows import Rates, Route
-from ._traced import Traced
 from ._variables import Layout
 
 _STATIC = {"static": True}

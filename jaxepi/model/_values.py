@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._messages import index_text
-from ._runtime import float_type, is_traced
+from ..runtime import float_type, index_text, is_traced
 
 UNBOUNDED = (-math.inf, math.inf)
 

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._graphs import (
+from ..numerics import strict_power, strict_sqrt
+from ._jaxprs import (
     Equation,
     Graph,
     contains,
@@ -20,7 +21,6 @@ from ._graphs import (
     traced_graph,
     variables_of,
 )
-from ._power import strict_power, strict_sqrt
 
 _STAND_INS = {"pow": jax.jit(strict_power), "sqrt": jax.jit(strict_sqrt)}
 # For each of the latest functions: the numbers in its first trace, and which of them have since been seen to change.

@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._batching import detach_unless
-from ._messages import listed, suggestion
+from ..runtime import array_module, detach_unless, float_type, is_traced, listed, suggestion
 from ._named import named_values
-from ._runtime import array_module, float_type, is_traced
 from ._schedules import is_schedule
 from ._values import as_floats, as_mapping, batch_shape, common_shape
 from ._variables import Layout

@@ -9,7 +9,7 @@ from typing import Any, Literal, cast
 import jax
 import numpy as np
 
-from ._runtime import is_eager
+from ._jax_state import is_eager
 
 Platform = Literal["cpu", "gpu"]
 

@@ -10,12 +10,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._batching import map_members, shared
-from ._devices import with_placement
+from ..runtime import (
+    array_module,
+    float_type,
+    index_text,
+    is_traced,
+    listed,
+    map_members,
+    shared,
+    suggestion,
+    warn,
+    with_placement,
+)
 from ._dynamics import Dynamics
 from ._initial import evaluate_initial, flatten_batch, named_states
-from ._messages import index_text, listed, suggestion, warn
-from ._runtime import array_module, float_type, is_traced
 from ._schedules import Schedule, is_schedule, time_function
 from ._tables import array_names, resolve_names
 from ._trees import ParameterTree, is_surely_a_tree

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._messages import listed
-from ._runtime import array_module, is_traced
+from ..runtime import array_module, is_traced, listed
 from ._schedules import Interpolated, Piecewise, Schedule
 from ._values import UNBOUNDED, as_floats, check_bounds, check_order
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._messages import suggestion
+from ..runtime import suggestion
 from ._named import named_values
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._messages import suggestion
+from ..runtime import suggestion
 from ._trees import ParameterTree
 
 

@@ -1,0 +1,98 @@
+"""Where and how a call runs: batches, devices, compiling, statuses and warnings. Internal."""
+
+from ._batching import (
+    SMALLEST_SHARE,
+    Blockwise,
+    detach_unless,
+    map_in_blocks,
+    map_in_chunks,
+    map_members,
+    member_count,
+    member_specs,
+    pad_members,
+    select_members,
+    shared,
+    usual_size,
+)
+from ._compiling import eager_jit
+from ._devices import (
+    Platform,
+    device_of,
+    eager_mesh,
+    forced_platform,
+    free_devices,
+    mesh_for,
+    on_automatic_axes,
+    on_host,
+    place_like,
+    placed_arrays,
+    placement_of,
+    platform_of,
+    trimmed,
+    with_placement,
+    without_mesh,
+)
+from ._jax_state import (
+    array_module,
+    check_precision,
+    configure_jax,
+    core_count,
+    float_type,
+    for_each_in_threads,
+    in_threads,
+    is_eager,
+    is_traced,
+)
+from ._messages import JaxepiWarning, index_text, listed, suggestion, warn
+from ._notebook import NotebookView
+from ._status import STIFF, Status
+
+__all__ = [
+    "SMALLEST_SHARE",
+    "STIFF",
+    "Blockwise",
+    "JaxepiWarning",
+    "NotebookView",
+    "Platform",
+    "Status",
+    "array_module",
+    "check_precision",
+    "core_count",
+    "detach_unless",
+    "device_of",
+    "eager_jit",
+    "eager_mesh",
+    "float_type",
+    "for_each_in_threads",
+    "forced_platform",
+    "free_devices",
+    "in_threads",
+    "index_text",
+    "is_eager",
+    "is_traced",
+    "listed",
+    "map_in_blocks",
+    "map_in_chunks",
+    "map_members",
+    "member_count",
+    "member_specs",
+    "mesh_for",
+    "on_automatic_axes",
+    "on_host",
+    "pad_members",
+    "place_like",
+    "placed_arrays",
+    "placement_of",
+    "platform_of",
+    "select_members",
+    "shared",
+    "suggestion",
+    "trimmed",
+    "usual_size",
+    "warn",
+    "with_placement",
+    "without_mesh",
+]
+
+# Here, so that it precedes the first model whichever module is imported first.
+configure_jax()
