@@ -11,6 +11,15 @@ from types import ModuleType
 
 # From a released module to the module that holds its contents today. Paths are relative to `jaxepi`.
 _MOVED = {
+    "analysis._endemic": "analysis.equilibria._endemic",
+    "analysis._equilibria": "analysis.equilibria._equilibria",
+    "analysis._equilibrium": "analysis.equilibria._equilibrium",
+    "analysis._figures": "analysis.thresholds._figures",
+    "analysis._polynomial": "analysis.equilibria._polynomial",
+    "analysis._portrait": "analysis.equilibria._portrait",
+    "analysis._r0": "analysis.thresholds._r0",
+    "analysis._rt": "analysis.thresholds._rt",
+    "analysis._type_and_invasion": "analysis.thresholds._type_and_invasion",
     "core._dynamics": "model._dynamics",
     "core._events": "model._events",
     "core._flows": "model._flows",

@@ -1,5 +1,8 @@
 """Totals, counters and roles, as read from the equations."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -76,3 +79,15 @@ def test_a_root_at_the_origin_of_signed_states_is_listed_once():
     model = je.Model(field, dict.fromkeys("uv", je.Var(bounds=(None, None))), ["mu"])
     for mu, kind in [(-0.2, "stable focus"), (0.2, "unstable focus")]:
         assert [(one.state.tolist(), one.kind) for one in je.equilibria(model, {"mu": mu})] == [([0, 0], kind)]
+
+
+def test_equilibria_is_the_function_even_if_its_folder_is_imported_first():
+    program = """
+import inspect
+import jaxepi.analysis.equilibria._endemic
+import jaxepi as je
+import jaxepi.analysis.equilibria
+from jaxepi.analysis import equilibria
+assert inspect.isfunction(equilibria) and equilibria is je.equilibria is je.analysis.equilibria
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

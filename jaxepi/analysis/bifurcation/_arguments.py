@@ -10,7 +10,8 @@ import numpy as np
 
 from ...model import UNBOUNDED, Dynamics, Members, Params, as_floats
 from ...runtime import array_module, float_type, is_eager, suggestion
-from .. import System, bind_systems
+from .._arguments import bind_systems
+from .._system import System
 
 
 def check_eager(verb: str, *arguments: Any) -> None:

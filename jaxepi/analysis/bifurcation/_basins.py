@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 
 from ...model import Dynamics, Layout, Model, Params, States, bind, common_shape, dynamics_of, named_states
 from ...runtime import on_host, shared, warn
-from .. import Equilibrium, System, search
+from .._system import System
+from ..equilibria import Equilibrium, search
 from ._arguments import check_eager, one_system, positive_number
 from ._collocation import PeriodicOrbit
 from ._cycle_result import LimitCycle, cycle_of

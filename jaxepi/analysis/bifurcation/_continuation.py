@@ -4,7 +4,7 @@ import numpy as np
 
 from ...model import InitialState, Model, Params, dynamics_of
 from ...runtime import on_host, warn
-from .. import all_decay, sorted_eigenvalues
+from ..equilibria import all_decay, sorted_eigenvalues
 from ._arguments import checked_samples, kept_params
 from ._branches import Bifurcation, BranchSearch, FollowedBranch
 from ._family import Family, family_of

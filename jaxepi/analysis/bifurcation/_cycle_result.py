@@ -11,7 +11,7 @@ from scipy.integrate import cumulative_simpson
 from scipy.optimize import minimize_scalar
 
 from ...model import Layout
-from .. import System
+from .._system import System
 from ._collocation import PeriodicOrbit
 from ._presentation import as_html, state_table, weights_of
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...model import Model
 from ...runtime import shared
-from .. import System, equations_of, search
+from .._system import System
+from ..equilibria import equations_of, search
 from ._collocation import SMALLEST_AMPLITUDE, PeriodicOrbit
 from ._reduced_field import ReducedField
 from ._starting_orbits import cycle_by_amplitude, cycle_by_newton, ellipse_round, orbit_from_trajectory

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.sparse.csgraph import connected_components
 
-from .. import sorted_eigenvalues
+from ..equilibria import sorted_eigenvalues
 from ._arclength import CorrectorFailed, Node, is_corner
 from ._face import Face
 

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from ...model import Dynamics
-from .. import Structure, mask_of
+from .._structure import Structure, mask_of
 from ._arclength import End, ImplicitCurve, Path
 from ._chart import Chart, joined, parameter_chart, state_chart
 from ._family import Family

@@ -12,7 +12,10 @@ import numpy as np
 
 from ...model import Dynamics, ParameterTree, Params, as_mapping
 from ...runtime import shared
-from .. import Structure, System, bind_systems, equilibrium_at, search
+from .._arguments import bind_systems
+from .._structure import Structure
+from .._system import System
+from ..equilibria import equilibrium_at, search
 from ._arguments import FreeParameter, check_eager, first_member, one_system
 from ._derivatives import MOST_PARAMETERS, Field, jacobian_derivatives, linearisation, multilinear_forms
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .. import System, equations_of
+from .._system import System
+from ..equilibria import equations_of
 from ._chart import state_chart
 from ._face import basis_at_fixed_totals, signed_elements
 

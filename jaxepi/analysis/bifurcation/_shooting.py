@@ -13,7 +13,8 @@ import numpy as np
 import scipy.linalg
 
 from ...model import Dynamics, Model, Params, as_mapping, bind, dynamics_of, resolve_names
-from .. import mask_of, refuse_events
+from .._arguments import refuse_events
+from .._structure import mask_of
 from ._arguments import check_one_member, first_member
 from ._cycle_result import FEWEST_INTERVALS, LimitCycle
 from ._floquet import floquet_multipliers

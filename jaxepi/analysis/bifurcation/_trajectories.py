@@ -8,7 +8,7 @@ import numpy as np
 from ...model import Model, ParameterTree, Params
 from ...runtime import JaxepiWarning
 from ...solve import simulate
-from .. import System
+from .._system import System
 
 # A search may run for thousands of relaxation times or periods.
 _MAX_STEPS = 10**6

@@ -9,7 +9,8 @@ from jax import Array
 
 from ...model import UNBOUNDED, InitialState, Layout, Model, Params, States, check_bounds, dynamics_of, named_states
 from ...runtime import is_traced
-from .. import Equilibrium, next_generation_matrix
+from ..equilibria import Equilibrium
+from ..thresholds import next_generation_matrix
 
 # Inverse iteration with a shift this near to the Perron root gains up to seven digits in each step.
 _SHIFT = 1e-7

@@ -21,7 +21,7 @@ from ...model import (
 )
 from ...runtime import float_type
 from ...tracing import Traced, trace
-from .. import refuse_events
+from .._arguments import refuse_events
 
 # One member's parameters by name: the model's, and any others that a function reads.
 Values = dict[str, Any]

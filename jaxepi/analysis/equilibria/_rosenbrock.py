@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import inverse, matmul
+from ...numerics import inverse, matmul
 from ._eigenvalues import fastest_rate
 
 # The L-stable Rosenbrock 2(3) pair of Shampine and Reichelt (1997).

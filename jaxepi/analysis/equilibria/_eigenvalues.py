@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import inverse, matmul
-from ..runtime import array_module, for_each_in_threads, is_traced
+from ...numerics import inverse, matmul
+from ...runtime import array_module, for_each_in_threads, is_traced
 
 _MATRICES_FOR_A_THREAD = 8192
 

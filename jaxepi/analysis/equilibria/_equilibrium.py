@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..model import Layout
-from ..runtime import array_module, is_traced
+from ...model import Layout
+from ...runtime import array_module, is_traced
+from .._structure import Structure
 from ._eigenvalues import all_decay, is_stable, kinds, sorted_eigenvalues
-from ._structure import Structure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -103,7 +103,7 @@ class Equilibrium:
         Returns:
             The figure.
         """
-        from ..plot import draw_eigenvalues
+        from ...plot import draw_eigenvalues
 
         return draw_eigenvalues([self.eigenvalues], ["" if np.ndim(self.ok) else self.kind], ax)
 

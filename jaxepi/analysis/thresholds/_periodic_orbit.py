@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..model import Model, Schedule, Var, values_at
-from ..numerics import inverse, matmul, placed, taken
-from ..solve import simulate
-from ._disease_free import (
+from ...model import Model, Schedule, Var, values_at
+from ...numerics import inverse, matmul, placed, taken
+from ...solve import simulate
+from .._failures import Failure, first_failure
+from .._implicit import implicit_root
+from .._jacobian import uneven
+from .._system import System
+from ..equilibria import (
     DiseaseFree,
     has_unlisted_carriers,
+    powers_converge,
     seeded,
     uninfected_start,
 )
-from ._eigenvalues import powers_converge
-from ._failures import Failure, first_failure
-from ._implicit import implicit_root
-from ._jacobian import uneven
 from ._perron import perron_root
-from ._system import System
 
 # Where in the period the assumptions are checked. The offset is irrational, so that none falls on a jump.
 PHASES = (np.arange(48) + 2**-0.5) / 48

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime import float_type
+from ...runtime import float_type
 
 # Rows of states to their residuals (start, row) and Jacobians (start, row, column).
 Equations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model import InitialState, Model, Params, dynamics_of
-from ..runtime import array_module, map_members
-from ._arguments import bind_systems, in_blocks, report_on, require_infected
+from ...model import InitialState, Model, Params, dynamics_of
+from ...runtime import array_module, map_members
+from .._arguments import bind_systems, in_blocks, report_on, require_infected
+from .._failures import Failure, first_failure
+from .._implicit import implicit_root, isolated
+from .._jacobian import jumps_at
+from .._system import System, submatrix
 from ._disease_free import DiseaseFree, find_disease_free, has_unlisted_carriers
 from ._eigenvalues import comes_to_rest
 from ._endemic_search import find_endemic, jacobian_from_above
 from ._equilibrium import Equilibrium
-from ._failures import Failure, first_failure
-from ._implicit import implicit_root, isolated
-from ._jacobian import jumps_at
-from ._system import System, submatrix
 
 
 def endemic_equilibrium(

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model import Dynamics, InitialState, Model, Params, Part
-from ..numerics import inverse, matmul, taken
-from ..runtime import listed, map_members
-from ._arguments import bind_systems, in_blocks, report_on
-from ._disease_free import DiseaseFree, find_disease_free
-from ._endemic import checked_endemic
-from ._endemic_search import find_endemic
-from ._failures import Failure, first_failure
-from ._implicit import isolated
+from ...model import Dynamics, InitialState, Model, Params, Part
+from ...numerics import inverse, matmul, taken
+from ...runtime import listed, map_members
+from .._arguments import bind_systems, in_blocks, report_on
+from .._failures import Failure, first_failure
+from .._implicit import isolated
+from .._structure import Structure, mask_of, names_of
+from .._system import System, submatrix
+from ..equilibria import DiseaseFree, checked_endemic, find_disease_free, find_endemic
 from ._next_generation import (
     InfectionMatrices,
     Splitting,
@@ -30,8 +30,6 @@ from ._next_generation import (
 )
 from ._perron import perron_root
 from ._r0 import matrices_at_disease_free, measure_at_disease_free
-from ._structure import Structure, mask_of, names_of
-from ._system import System, submatrix
 
 
 def type_reproduction_number(

@@ -6,12 +6,13 @@ from typing import Any
 
 from jax import Array
 
-from ..model import Dynamics, InitialState, Model, Numbers, Params, dynamics_of
-from ..runtime import Blockwise, map_members
-from ._arguments import bind_systems, in_blocks, report_on, require_infected
-from ._disease_free import DiseaseFree, checked_disease_free, find_disease_free, has_unlisted_carriers, population_note
-from ._failures import Failure, first_failure
-from ._implicit import isolated
+from ...model import Dynamics, InitialState, Model, Numbers, Params, dynamics_of
+from ...runtime import Blockwise, map_members
+from .._arguments import bind_systems, in_blocks, report_on, require_infected
+from .._failures import Failure, first_failure
+from .._implicit import isolated
+from .._system import System
+from ..equilibria import DiseaseFree, checked_disease_free, find_disease_free, has_unlisted_carriers, population_note
 from ._next_generation import (
     InfectionMatrices,
     check_threshold,
@@ -24,7 +25,6 @@ from ._next_generation import (
     warn_of_doubtful_inflows,
 )
 from ._perron import spectral_abscissa
-from ._system import System
 
 # One member's value and status, from its disease-free state.
 Measure = Callable[[System, DiseaseFree], tuple[Array, Array]]

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model import InitialState, Model, Params, dynamics_of
-from ..runtime import eager_jit, float_type, is_eager, map_in_chunks, warn
-from ._arguments import bind_systems
+from ...model import InitialState, Model, Params, dynamics_of
+from ...runtime import eager_jit, float_type, is_eager, map_in_chunks, warn
+from .._arguments import bind_systems
+from .._jacobian import one_sided_jacobian
+from .._structure import Structure
+from .._system import System
 from ._disease_free import DiseaseFree, find_disease_free
 from ._equilibrium import Equilibrium
-from ._jacobian import one_sided_jacobian
 from ._newton import Equations, bisect, negligible, newton, rounding, scaled, solve_each
-from ._structure import Structure
-from ._system import System
 
 # A root whose relative uncertainty is larger cannot be told from its neighbours, or from zero.
 _MOST_UNCERTAINTY = 0.02

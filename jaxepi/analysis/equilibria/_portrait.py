@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..model import InitialState, Layout, Model, Params, Times, as_mapping, bind, dynamics_of, named_states
-from ..runtime import suggestion
-from ._arguments import bind_systems, flat_states
+from ...model import InitialState, Layout, Model, Params, Times, as_mapping, bind, dynamics_of, named_states
+from ...runtime import suggestion
+from .._arguments import bind_systems, flat_states
+from .._structure import Structure, mask_of, structure_of
 from ._equilibria import search
 from ._equilibrium import Equilibrium
-from ._structure import Structure, mask_of, structure_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,8 +42,8 @@ def plot_portrait(
     Returns:
         The figure.
     """
-    from ..plot import draw_portrait
-    from ..solve import simulate
+    from ...plot import draw_portrait
+    from ...solve import simulate
 
     dynamics = dynamics_of(model, params)
     projection = _projection(dynamics.states, states)

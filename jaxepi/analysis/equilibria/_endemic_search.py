@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import folded, matmul, placed, solve, taken
-from ..runtime import map_members
+from ...numerics import folded, matmul, placed, solve, taken
+from ...runtime import map_members
+from .._failures import Failure, first_failure
+from .._system import System, linearised, submatrix
 from ._disease_free import DiseaseFree
 from ._eigenvalues import is_stable
-from ._failures import Failure, first_failure
-from ._system import System, linearised, submatrix
 
 _MOST_STEPS = 250
 # With rival strains the path may turn back on itself. After this many steps the level is left free.

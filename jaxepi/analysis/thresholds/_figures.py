@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model import Dynamics, InitialState, Model, Numbers, Params, as_floats, as_mapping, dynamics_of
-from ..runtime import suggestion
-from ._endemic import endemic_states
-from ._equilibrium import Equilibrium
-from ._failures import Failure, report
+from ...model import Dynamics, InitialState, Model, Numbers, Params, as_floats, as_mapping, dynamics_of
+from ...runtime import suggestion
+from .._failures import Failure, report
+from ..equilibria import Equilibrium, endemic_states
 from ._r0 import r0, r0_without_warnings
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ def plot_eigenvalues(equilibria: Equilibrium | Sequence[Equilibrium], *, ax: Any
     Returns:
         The figure.
     """
-    from ..plot import draw_eigenvalues
+    from ...plot import draw_eigenvalues
 
     if isinstance(equilibria, Equilibrium):
         return equilibria.plot(ax=ax)
@@ -64,7 +63,7 @@ def plot_map(
     Returns:
         The figure.
     """
-    from ..plot import draw_map
+    from ...plot import draw_map
 
     dynamics = dynamics_of(model, params)
     choices = (*_QUANTITIES, *dynamics.states.names)

@@ -15,23 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..model import Dynamics, InitialState, Model, Numbers, Params, Var, as_floats, bind, values_at
-from ..numerics import placed, taken
-from ..runtime import detach_unless, is_traced, map_members
-from ..solve import simulate
-from ._arguments import in_blocks, refuse_events, require_infected, systems_of
-from ._disease_free import (
+from ...model import Dynamics, InitialState, Model, Numbers, Params, Var, as_floats, bind, values_at
+from ...numerics import placed, taken
+from ...runtime import detach_unless, is_traced, map_members
+from ...solve import simulate
+from .._arguments import in_blocks, refuse_events, require_infected, systems_of
+from .._failures import Failure, first_failure
+from .._implicit import implicit_root, isolated
+from .._jacobian import approach_from_above
+from .._system import System
+from ..equilibria import (
     DiseaseFree,
     find_disease_free,
     population_note,
 )
-from ._failures import Failure, first_failure
-from ._implicit import implicit_root, isolated
-from ._jacobian import approach_from_above
 from ._next_generation import check_signs, is_metzler, linearise_invasion, splitting_of
 from ._periodic_orbit import PHASES, Forced, Orbit, differentiable_start, find_orbit, host_declaration, solver_tolerance
 from ._perron import perron_root
-from ._system import System
 
 _MOST_SECANT_STEPS = 80
 # The longest move of log R0 before the root is bracketed, and the log R0 below which R0 is given as 0 (1e-9).

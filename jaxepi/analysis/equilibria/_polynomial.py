@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..model import Numbers, as_floats
-from ..numerics import matmul
-from ..runtime import is_traced
+from ...model import Numbers, as_floats
+from ...numerics import matmul
+from ...runtime import is_traced
 from ._equilibrium import Equilibrium
 
 _BALANCING_SWEEPS = 6

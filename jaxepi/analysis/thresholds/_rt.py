@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..model import Dynamics, Model, Params, as_floats, as_mapping, batch_shape, bind, values_at
-from ..numerics import matmul
-from ..runtime import array_module, listed, map_members, shared
-from ._arguments import in_blocks, report_on
-from ._disease_free import find_disease_free, has_unlisted_carriers, return_to_origins
-from ._failures import Failure, first_failure
-from ._implicit import isolated
+from ...model import Dynamics, Model, Params, as_floats, as_mapping, batch_shape, bind, values_at
+from ...numerics import matmul
+from ...runtime import array_module, listed, map_members, shared
+from .._arguments import in_blocks, report_on
+from .._failures import Failure, first_failure
+from .._implicit import isolated
+from .._structure import structure_of
+from .._system import System, submatrix
+from ..equilibria import find_disease_free, has_unlisted_carriers, return_to_origins
 from ._next_generation import (
     InfectionMatrices,
     dynamics_with_new_infections,
@@ -29,11 +31,9 @@ from ._next_generation import (
     splitting_of,
     warn_of_doubtful_inflows,
 )
-from ._structure import structure_of
-from ._system import System, submatrix
 
 if TYPE_CHECKING:
-    from ..solve import Solution
+    from ...solve import Solution
 
 # A member's times are taken together only while their derivatives of flows hold fewer numbers than this.
 _NUMBERS_AT_ONCE = 2**22

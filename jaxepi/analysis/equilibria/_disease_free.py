@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import folded, matmul, placed, solve, taken
-from ..runtime import map_members
+from ...numerics import folded, matmul, placed, solve, taken
+from ...runtime import map_members
+from .._failures import Failure, first_failure
+from .._implicit import implicit_root
+from .._structure import mask_of, names_of
+from .._system import System, linearised, submatrix
 from ._eigenvalues import comes_to_rest
-from ._failures import Failure, first_failure
-from ._implicit import implicit_root
 from ._rosenbrock import run_to_rest
-from ._structure import mask_of, names_of
-from ._system import System, linearised, submatrix
 
 _MOST_NEWTON_STEPS = 100
 # What is put in an empty state that might grow, in units of one individual or of a population of 1.

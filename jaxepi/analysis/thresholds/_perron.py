@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import inverse, matmul
+from ...numerics import inverse, matmul
 
 
 def perron_root(matrix: Array) -> Array:

@@ -1,0 +1,45 @@
+"""Disease-free and endemic states, every equilibrium of a parameter set, and their local stability."""
+
+from ._disease_free import (
+    DiseaseFree,
+    checked_disease_free,
+    find_disease_free,
+    has_unlisted_carriers,
+    population_note,
+    return_to_origins,
+    seeded,
+    uninfected_start,
+)
+from ._eigenvalues import all_decay, powers_converge, sorted_eigenvalues
+from ._endemic import checked_endemic, endemic_equilibrium, endemic_states
+from ._endemic_search import find_endemic
+from ._equilibria import equations_of, equilibria, equilibrium_at, search
+from ._equilibrium import Equilibrium
+from ._polynomial import characteristic_polynomial, routh_hurwitz
+from ._portrait import plot_portrait
+
+__all__ = [
+    "DiseaseFree",
+    "Equilibrium",
+    "all_decay",
+    "characteristic_polynomial",
+    "checked_disease_free",
+    "checked_endemic",
+    "endemic_equilibrium",
+    "endemic_states",
+    "equations_of",
+    "equilibria",
+    "equilibrium_at",
+    "find_disease_free",
+    "find_endemic",
+    "has_unlisted_carriers",
+    "plot_portrait",
+    "population_note",
+    "powers_converge",
+    "return_to_origins",
+    "routh_hurwitz",
+    "search",
+    "seeded",
+    "sorted_eigenvalues",
+    "uninfected_start",
+]
