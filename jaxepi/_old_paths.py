@@ -7,7 +7,9 @@ import importlib
 import importlib.abc
 import importlib.machinery
 import sys
+from collections.abc import Callable
 from types import ModuleType
+from typing import Any
 
 # From a released module to the module that holds its contents today. Paths are relative to `jaxepi`.
 _MOVED = {
@@ -20,6 +22,9 @@ _MOVED = {
     "analysis._r0": "analysis.thresholds._r0",
     "analysis._rt": "analysis.thresholds._rt",
     "analysis._type_and_invasion": "analysis.thresholds._type_and_invasion",
+    "analysis.bifurcation._cycle": "analysis.bifurcation",
+    "analysis.stability._along": "analysis.stability",
+    "analysis.stability._signs": "analysis.stability",
     "core._dynamics": "model._dynamics",
     "core._events": "model._events",
     "core._flows": "model._flows",
@@ -32,12 +37,64 @@ _MOVED = {
     "core._tables": "model._tables",
     "core._trees": "model._trees",
     "core._variables": "model._variables",
+    "fitting._noise": "observe",
+    "fitting._observed": "observe",
+    "fitting._profile": "fitting",
+    "fitting._regions": "observe",
+    "fitting._wald": "fitting",
     "solve._status": "runtime._status",
 }
 # Single names that were renamed, or that went elsewhere than the rest of their module, which is listed above.
 _RENAMED = {
     "core._schedules.NamedPiecewise": "model._tables.NamedSchedule",
 }
+
+# An object's attributes, as a pickle holds them.
+_Fields = dict[str, Any]
+
+
+def _restore(instance: Any, fields: _Fields) -> None:
+    getattr(instance, "__setstate__", vars(instance).update)(fields)
+
+
+def _first_cycle(cycle: Any, fields: _Fields) -> None:
+    structure = vars(fields.pop("_structure"))
+    _restore(cycle, fields | {"_infected": structure["infected"], "_counters": structure["counters"]})
+
+
+def _first_profile(profile: Any, fields: _Fields) -> None:
+    low, high = fields["interval"]
+    _restore(profile, fields | {"ok": low <= high})
+
+
+def _first_observed(observed: Any, fields: _Fields) -> None:
+    import pandas as pd
+
+    times, values, regions = fields["_times"], fields["_values"], fields["_regions"]
+    data: Any = (times, values)
+    if regions is not None:
+        data = pd.DataFrame(values.T, times, regions)
+    elif values.ndim == 1:
+        data = pd.Series(values, times, name=fields["_label"])
+    observed.__init__(data, fields["of"], fields["noise"], fields["scale"], fields["_period"])
+
+
+# Classes of modules that are gone, whose fields have changed since. Each function fills an instance of today's class.
+_UPGRADES: dict[str, Callable[[Any, _Fields], None]] = {
+    "analysis.bifurcation._cycle.LimitCycle": _first_cycle,
+    "fitting._observed.Observed": _first_observed,
+    "fitting._profile.Profile": _first_profile,
+}
+
+
+def _stand_in(cls: type, upgrade: Callable[[Any, _Fields], None]) -> type:
+    """A class whose instances turn into those of `cls` when a pickle hands them their fields."""
+
+    def become(instance: Any, fields: _Fields) -> None:
+        object.__setattr__(instance, "__class__", cls)
+        upgrade(instance, fields)
+
+    return type(cls.__name__, (cls,), {"__setstate__": become})
 
 
 class _OldPaths(importlib.abc.MetaPathFinder, importlib.abc.Loader):
@@ -59,7 +116,9 @@ class _OldPaths(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             if name.startswith("__") or old not in _MOVED:
                 raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
             home, _, new_name = _RENAMED.get(f"{old}.{name}", f"{_MOVED[old]}.{name}").rpartition(".")
-            return getattr(importlib.import_module(f"jaxepi.{home}"), new_name)
+            found = getattr(importlib.import_module(f"jaxepi.{home}"), new_name)
+            upgrade = _UPGRADES.get(f"{old}.{name}")
+            return _stand_in(found, upgrade) if upgrade else found
 
         vars(module)["__getattr__"] = find
 

@@ -73,6 +73,10 @@ class Branch:
     _parameter: str
     _states: Layout
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release's pickles do not name the parameter.
+        vars(self).update({"_parameter": "parameter"} | state)
+
     def __getitem__(self, name: str) -> np.ndarray:
         return self._states.pick(self.states, name)
 
@@ -110,6 +114,12 @@ class Diagram:
     _range: tuple[float, float]
     _states: Layout
     _infected: np.ndarray
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release's pickles have no `ok`, and a whole structure in place of its mask.
+        if "_structure" in state:
+            state |= {"ok": True, "_infected": vars(state.pop("_structure"))["infected"]}
+        vars(self).update(state)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """All the branches as one table.
@@ -207,6 +217,10 @@ class CurveDiagram:
     points: list[Point]
     ok: bool
     _ranges: np.ndarray
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release's pickles have no `ok`.
+        vars(self).update({"ok": True} | state)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """All the curves as one table.
