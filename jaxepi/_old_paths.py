@@ -37,6 +37,8 @@ _MOVED = {
     "core._tables": "model._tables",
     "core._trees": "model._trees",
     "core._variables": "model._variables",
+    "exchange._equations": "exchange._sbml_equations",
+    "exchange._formulas": "exchange._formula_trees",
     "fitting._noise": "observe",
     "fitting._observed": "observe",
     "fitting._profile": "fitting",
@@ -47,6 +49,8 @@ _MOVED = {
 # Single names that were renamed, or that went elsewhere than the rest of their module, which is listed above.
 _RENAMED = {
     "core._schedules.NamedPiecewise": "model._tables.NamedSchedule",
+    "exchange._equations.Equations": "exchange._sbml_equations.SbmlEquations",
+    "exchange._formulas.Formula": "exchange._formula_trees.FormulaTree",
 }
 
 # An object's attributes, as a pickle holds them.

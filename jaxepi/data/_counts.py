@@ -1,6 +1,7 @@
 """From records to one value for each time and group: adding up or counting rows, and turning totals into counts."""
 
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,8 @@ import pandas as pd
 from ._layout import COUNT_ADVICE
 from ._options import Options
 from ._records import Records
-from ._table import Table
-from ._text import describes_a_case, listing, quote
-from ._totals import note_totals_among_parts
+from ._table import TextTable
+from ._text import describes_a_case, listing, means, quote
 
 # A first total this many times the counts that follow is a backlog, not one period's cases.
 _BACKLOG_RATIO = 5
@@ -20,9 +20,17 @@ _DATES_THAT_SHOW_A_PERIOD = 5
 # A line list that falls silent for this many days may hold a date in the wrong year.
 _LONGEST_LULL = 300
 _MOST_PERIODS = 1_000_000
+_IF_TOTAL = "If so, the sum counts cases twice: choose the total or its parts with where=."
+_ALL_AGES = re.compile(r"0+ ?\+|all[ _]ages?", re.IGNORECASE)
+# These bound the search for parts to about a second.
+_MOST_SERIES = 400
+_MOST_TIMES = 100
+_MOST_NODES = 20
+# The total must hold this many more bits than there are series, or some of those could add up to it by chance.
+_SPARE_BITS = 10
 
 
-def tabulate(records: Records, table: Table, options: Options, notes: list[str]) -> pd.DataFrame:
+def tabulate(records: Records, table: TextTable, options: Options, notes: list[str]) -> pd.DataFrame:
     """A column for each group of by=, or a single column, in order of time."""
     if np.isnan(records.values).all():
         raise ValueError(
@@ -40,7 +48,7 @@ def tabulate(records: Records, table: Table, options: Options, notes: list[str])
     grouped = long.groupby(["time", "group"])["value"]
     frame = grouped.sum(min_count=1).unstack()
     if len(repeated):
-        note_totals_among_parts(repeated, _differing(repeated, records, table), table, notes)
+        _note_totals_among_parts(repeated, _differing(repeated, records, table), table, notes)
         if describes_a_case(records.name or ""):
             notes.append(f"The numbers in {quote(str(records.name))} were added up, but are no counts. {COUNT_ADVICE}")
         known = grouped.count().unstack(fill_value=0)
@@ -108,7 +116,7 @@ def _note(
     notes.append(f"{what}, {len(places)} time(s): {shown}.{advice}")
 
 
-def _differing(repeated: pd.DataFrame, records: Records, table: Table) -> dict[int, list[str]]:
+def _differing(repeated: pd.DataFrame, records: Records, table: TextTable) -> dict[int, list[str]]:
     """The columns that vary among rows of one time and group, with the texts they hold."""
     keys = repeated.groupby(["time", "group"])["row"]
     rows = repeated["row"].to_numpy()
@@ -117,7 +125,7 @@ def _differing(repeated: pd.DataFrame, records: Records, table: Table) -> dict[i
     return {i: list(pd.unique(table.cells[rows, i])) for i in varying}
 
 
-def _describe_repeats(repeated: pd.DataFrame, records: Records, table: Table) -> str:
+def _describe_repeats(repeated: pd.DataFrame, records: Records, table: TextTable) -> str:
     time, group = repeated.iloc[0][["time", "group"]]
     rows = repeated["row"][(repeated["time"] == time) & (repeated["group"] == group)].to_numpy()
     start = f"Several rows have the time {_show(time)} (lines {listing(map(str, table.lines[rows]))})."
@@ -159,3 +167,56 @@ def _differences(totals: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     backlog = previous.isna() & (counts > _BACKLOG_RATIO * pd.Series(following).clip(lower=1))
     _note(backlog, "The first count is the whole total so far", notes, counts, " Drop it before fitting counts.")
     return counts
+
+
+def _note_totals_among_parts(
+    repeated: pd.DataFrame, differing: Mapping[int, list[str]], table: TextTable, notes: list[str]
+) -> None:
+    """Look for rows that are totals of others, which a sum would count twice.
+
+    `repeated` holds the records that share a time and group, and `differing` the labels that part them.
+    """
+    for column, labels in differing.items():
+        for label in labels[:1000]:
+            if means(label, "total") or _ALL_AGES.fullmatch(label):
+                notes.append(f"The rows with {quote(label)} in {quote(table.names[column])} may be totals. {_IF_TOTAL}")
+                return
+    series = _by_label(repeated, differing, table)
+    if series is not None and _largest_is_a_sum(series):
+        largest = quote(series.sum().idxmax())
+        notes.append(f"The rows of {largest} equal the sum of some others, and may be their totals. {_IF_TOTAL}")
+        return
+    positive = repeated[repeated["value"] > 0].groupby(["time", "group"])["value"].agg(["size", "max", "sum"])
+    telling = positive[positive["size"] > 2]
+    if len(telling) > 2 and np.allclose(2 * telling["max"], telling["sum"]):
+        notes.append(f"At each time, one of the rows being added equals the rest, and may be their total. {_IF_TOTAL}")
+
+
+def _by_label(repeated: pd.DataFrame, differing: Mapping[int, list[str]], table: TextTable) -> pd.DataFrame | None:
+    """A column for each series, named by the labels that tell it apart. None if there are too many."""
+    labelled = repeated.assign(label="")
+    for column in sorted(differing, key=lambda column: len(differing[column])):
+        labelled["label"] += " " + table.cells[repeated["row"].to_numpy(), column]
+        if labelled["label"].nunique() > _MOST_SERIES:
+            return None
+        if not labelled.duplicated(["time", "group", "label"]).any():
+            series = labelled.pivot(index=["time", "group"], columns="label", values="value")
+            return series.rename(columns=str.strip).fillna(0)
+    return None
+
+
+def _largest_is_a_sum(series: pd.DataFrame) -> bool:
+    """Whether two or more other series add up to the largest at every time: subset sum, as an integer programme."""
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    values = series.to_numpy()
+    largest = values.sum(0).argmax()
+    values = values[np.argsort(-values[:, largest])[:_MOST_TIMES]]
+    total = values[:, largest]
+    parts = np.delete(values, largest, axis=1)
+    count = parts.shape[1]
+    if count < 2 or (total > 0).sum() < 3 or np.log2(1 + np.abs(total)).sum() < count + _SPARE_BITS:
+        return False
+    constraints = [LinearConstraint(parts, total, total), LinearConstraint(parts.any(0).astype(float), lb=2)]
+    options = {"node_limit": _MOST_NODES}
+    return milp(np.zeros(count), constraints=constraints, integrality=1, bounds=Bounds(0, 1), options=options).success

@@ -7,14 +7,14 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from ._table import HEAD_ROWS, Table, build, collect, holds_data, names_found
+from ._table import HEAD_ROWS, TextTable, build, collect, holds_data, names_found
 
 # On a tie the earlier wins: a comma may be a decimal mark, a tab may not.
 _SEPARATORS = "\t;|, "
 _SAMPLE_CHARACTERS = 1_000_000
 
 
-def read_text(text: str, wanted: Sequence[str]) -> Table:
+def read_text(text: str, wanted: Sequence[str]) -> TextTable:
     _refuse_other_formats(text[:2000])
     declared = re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text[:1000], re.IGNORECASE)
     if declared:

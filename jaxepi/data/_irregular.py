@@ -7,13 +7,13 @@ import pandas as pd
 
 from ._numbers import is_missing, number_readings
 from ._options import Options
-from ._table import Table
+from ._table import TextTable
 from ._text import fold, listing, mentions, names_a_time, quote
 from ._typed import as_text
 
 
 def without_footnotes(
-    table: Table, rows: np.ndarray, dated: list[int], options: Options, notes: list[str]
+    table: TextTable, rows: np.ndarray, dated: list[int], options: Options, notes: list[str]
 ) -> np.ndarray:
     """Below the last series, a row with one cell is a note, or else a region with no data."""
     is_series = (table.cells[:, 1:] != "").any(axis=1) | (dated[0] == 0)
@@ -23,7 +23,9 @@ def without_footnotes(
     return rows[~below]
 
 
-def note_undated_columns(table: Table, rows: np.ndarray, dated: list[int], options: Options, notes: list[str]) -> None:
+def note_undated_columns(
+    table: TextTable, rows: np.ndarray, dated: list[int], options: Options, notes: list[str]
+) -> None:
     """Labels come before the dates, so numbers after them are counts with no date, or a total."""
     named = {i for name in options.columns for i in table.matching(name)}
     after = sorted(set(range(dated[0], len(table.header))) - set(dated) - named) if dated[0] else []
@@ -34,7 +36,7 @@ def note_undated_columns(table: Table, rows: np.ndarray, dated: list[int], optio
 
 
 def account_for_undated(
-    table: Table, rows: np.ndarray, texts: np.ndarray, valued: list[int], name: str, notes: list[str]
+    table: TextTable, rows: np.ndarray, texts: np.ndarray, valued: list[int], name: str, notes: list[str]
 ) -> None:
     """Notes and units hold no count and may go; a count with no date is reported; a broken date is an error."""
     reports = []
@@ -57,7 +59,9 @@ def account_for_undated(
         notes.append(f"Left out {len(reports)} undated row(s), with no time in {quote(name)}: {listing(reports)}.")
 
 
-def account_for_undated_cases(table: Table, rows: np.ndarray, texts: np.ndarray, name: str, notes: list[str]) -> None:
+def account_for_undated_cases(
+    table: TextTable, rows: np.ndarray, texts: np.ndarray, name: str, notes: list[str]
+) -> None:
     """In a line list every row is a case, unless it repeats the header or is a note in one cell of a wide table."""
     lines = []
     for row in rows:
@@ -79,7 +83,7 @@ def _broken_time(name: str, text: str, line: int) -> ValueError:
     )
 
 
-def check_one_table(table: Table, dated: np.ndarray, time: int, valued: list[int]) -> None:
+def check_one_table(table: TextTable, dated: np.ndarray, time: int, valued: list[int]) -> None:
     """Joined files repeat their header, which is harmless. Another header among the dated rows starts another table."""
     for row in np.setdiff1d(np.arange(dated[0], dated[-1]), dated, assume_unique=True):
         cells = table.cells[row]
@@ -94,7 +98,7 @@ def check_one_table(table: Table, dated: np.ndarray, time: int, valued: list[int
                 )
 
 
-def note_short_rows(table: Table, rows: np.ndarray, notes: list[str]) -> None:
+def note_short_rows(table: TextTable, rows: np.ndarray, notes: list[str]) -> None:
     lines = table.lines[rows[table.short[rows]]]
     if len(lines):
         notes.append(
@@ -103,7 +107,7 @@ def note_short_rows(table: Table, rows: np.ndarray, notes: list[str]) -> None:
         )
 
 
-def check_labels_repeat(table: Table, options: Options) -> None:
+def check_labels_repeat(table: TextTable, options: Options) -> None:
     """Merged cells leave a region's name on its first row only, so that choosing it would keep one row."""
     for name in [*options.where, *([options.by] if options.by else [])]:
         column = table.cells[:, table.find(name, "by")]

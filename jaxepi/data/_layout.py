@@ -9,14 +9,14 @@ import pandas as pd
 from ._dates import looks_dated, split_numbered
 from ._numbers import is_missing, number_readings, value_readings
 from ._options import Options
-from ._table import Table
+from ._table import TextTable
 from ._text import describes_a_case, fold, listing, mentions, names_a_time, quote
 
 COUNT_ADVICE = "If each row is one case, count the rows with combine='count'."
 _SAMPLE_ROWS = 500
 
 
-def date_headers(table: Table, options: Options) -> list[int]:
+def date_headers(table: TextTable, options: Options) -> list[int]:
     """The columns that are headed by a date, if time runs across the table."""
     if options.combine == "count" or (options.time and all(table.matching(name) for name in options.time)):
         return []
@@ -30,7 +30,7 @@ def date_headers(table: Table, options: Options) -> list[int]:
     return sorted({*dated, *(i for i in mistyped if dated[0] - 1 <= i <= dated[-1] + 1)})
 
 
-def rows_named(table: Table, rows: np.ndarray, dated: Sequence[int], name: str) -> np.ndarray:
+def rows_named(table: TextTable, rows: np.ndarray, dated: Sequence[int], name: str) -> np.ndarray:
     """Where time runs across, value= names a row."""
     labels = np.delete(table.cells[rows], dated, axis=1)
     named = rows[[fold(name) in map(fold, cells) for cells in labels]]
@@ -42,7 +42,7 @@ def rows_named(table: Table, rows: np.ndarray, dated: Sequence[int], name: str) 
     return named
 
 
-def time_columns(table: Table, options: Options) -> list[int]:
+def time_columns(table: TextTable, options: Options) -> list[int]:
     if options.time:
         return [table.find(name, "time") for name in options.time]
     names = table.names
@@ -62,7 +62,7 @@ def time_columns(table: Table, options: Options) -> list[int]:
     raise ValueError(f"{cause}. Pass time= with one of {candidates}.")
 
 
-def value_columns(table: Table, options: Options, times: Sequence[int]) -> list[int]:
+def value_columns(table: TextTable, options: Options, times: Sequence[int]) -> list[int]:
     names = table.names
     if options.value:
         found = [table.find(name, "value") for name in options.value]
@@ -89,7 +89,7 @@ def value_columns(table: Table, options: Options, times: Sequence[int]) -> list[
     raise ValueError(f"{cause}. Pass value= with one of {candidates}. {COUNT_ADVICE}")
 
 
-def _unnamed_columns(table: Table, options: Options) -> list[int]:
+def _unnamed_columns(table: TextTable, options: Options) -> list[int]:
     taken = {i for name in options.columns for i in table.matching(name)}
     return [i for i in range(len(table.header)) if i not in taken]
 
@@ -104,7 +104,7 @@ def _mostly(test: Callable[[str], object], column: np.ndarray) -> bool:
     return bool(sample) and 2 * sum(bool(test(text)) for text in sample) >= len(sample)
 
 
-def _numbered_headers(table: Table) -> list[int]:
+def _numbered_headers(table: TextTable) -> list[int]:
     """Headers such as "Week 1"; or bare numbers in steps of one size, beside columns that hold only labels."""
     labelled = [i for i, name in enumerate(table.header) if split_numbered(name)]
     has_time_column = any(names_a_time(name) for i, name in enumerate(table.header) if i not in labelled)

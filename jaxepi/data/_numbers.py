@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ._options import Options
-from ._table import Table
+from ._table import TextTable
 from ._text import fold, listing, plain, quote
 
 _BLANKS = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"}
@@ -52,7 +52,7 @@ def is_missing(text: str) -> bool:
 
 
 def parse_values(
-    texts: np.ndarray, lines: np.ndarray, name: str, table: Table, options: Options, notes: list[str]
+    texts: np.ndarray, lines: np.ndarray, name: str, table: TextTable, options: Options, notes: list[str]
 ) -> np.ndarray:
     codes, distinct = pd.factorize(texts)
     declared = _BLANKS | set(map(fold, options.missing))
@@ -92,7 +92,7 @@ def _marks_shown(readings: Iterable[dict[str, float]]) -> list[str]:
     return list(dict.fromkeys(mark for found in readings if len(found) == 1 for mark in found))
 
 
-def _marks_in_table(table: Table) -> set[str]:
+def _marks_in_table(table: TextTable) -> set[str]:
     """The decimal marks shown by the columns that hold only numbers."""
     marks: set[str] = set()
     for column in table.cells[:: len(table.cells) // _EVIDENCE_ROWS + 1, :100].T:
@@ -102,7 +102,7 @@ def _marks_in_table(table: Table) -> set[str]:
     return marks
 
 
-def decimal_mark(readings: dict[str, dict[str, float]], name: str, table: Table) -> str:
+def decimal_mark(readings: dict[str, dict[str, float]], name: str, table: TextTable) -> str:
     """Only texts such as 1,234 and 1.234 depend on it."""
     shown = _marks_shown(readings.values())
     unsure = {text: found for text, found in readings.items() if len(set(found.values())) > 1}

@@ -14,7 +14,7 @@ from ._encoding import decode
 from ._options import Options, as_list, column_names, filters
 from ._records import read_records
 from ._source import is_zip, load
-from ._table import Table
+from ._table import TextTable
 from ._text import listing, quote
 from ._typed import as_text, read_frame, read_workbook
 
@@ -105,7 +105,7 @@ def read_series(
     return frame
 
 
-def _open_table(source: Any, options: Options) -> tuple[Table, str | None]:
+def _open_table(source: Any, options: Options) -> tuple[TextTable, str | None]:
     """The table, and its encoding if that is only a guess."""
     content = source if isinstance(source, pd.DataFrame) else load(source)
     if isinstance(content, bytes) and is_zip(content):

@@ -1,6 +1,8 @@
 """The dated values in a table, one record to a cell, whichever way time runs."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,12 +19,12 @@ from ._irregular import (
     without_footnotes,
 )
 from ._layout import date_headers, rows_named, time_columns, value_columns
-from ._numbers import is_missing, parse_values
+from ._numbers import is_missing, number_readings, parse_values
 from ._options import Options
-from ._table import Table
-from ._text import listing, quote
+from ._table import TextTable
+from ._text import choices, fold, listing, quote, tidy
 from ._times import parse_times, time_texts
-from ._where import select_rows
+from ._typed import as_text
 
 
 @dataclass(frozen=True)
@@ -37,16 +39,16 @@ class Records:
     label_columns: list[int]  # those that may tell two rows of one date apart
 
 
-def read_records(table: Table, options: Options, notes: list[str]) -> list[Records]:
+def read_records(table: TextTable, options: Options, notes: list[str]) -> list[Records]:
     """The records of each value that was asked for."""
-    rows = select_rows(table, options.where, notes)
+    rows = _select_rows(table, options.where, notes)
     dated = date_headers(table, options)
     if dated:
         return _across(table, rows, dated, options, notes)
     return _down(table, rows, options, notes)
 
 
-def _across(table: Table, rows: np.ndarray, dated: list[int], options: Options, notes: list[str]) -> list[Records]:
+def _across(table: TextTable, rows: np.ndarray, dated: list[int], options: Options, notes: list[str]) -> list[Records]:
     headers = np.array(table.header, dtype=object)[dated]
     times, attrs = parse_times(headers, "header", table, options, notes)
     if times.hasnans:
@@ -71,7 +73,7 @@ def _across(table: Table, rows: np.ndarray, dated: list[int], options: Options, 
     return found
 
 
-def _down(table: Table, rows: np.ndarray, options: Options, notes: list[str]) -> list[Records]:
+def _down(table: TextTable, rows: np.ndarray, options: Options, notes: list[str]) -> list[Records]:
     names = table.names
     timed = time_columns(table, options)
     valued = value_columns(table, options, timed)
@@ -109,3 +111,42 @@ def _down(table: Table, rows: np.ndarray, options: Options, notes: list[str]) ->
         return parse_values(cells, table.lines[rows], names[column], table, options, notes)
 
     return [records(names[column], values_in(column)) for column in valued] or [records("count", np.ones(len(rows)))]
+
+
+def _select_rows(table: TextTable, where: Mapping[str, Sequence[Any]], notes: list[str]) -> np.ndarray:
+    rows = np.arange(len(table.cells))
+    for name, values in where.items():
+        column = table.cells[rows, table.find(name, "where")]
+        present = list(pd.unique(column))
+        kept: set[str] = set()
+        alike: set[str] = set()
+        for value in values:
+            found = _spellings(value, present)
+            if not found:
+                among = "" if len(rows) == len(table.cells) else " and also meets the conditions before it"
+                wanted = as_text(value)
+                raise ValueError(
+                    f"where: no row has {quote(wanted)} in {quote(name)}{among}. {choices(wanted, present)}"
+                )
+            exact = isinstance(value, str) and tidy(value) in found
+            if not exact and len(found) > 1:
+                notes.append(f"where: {value!r} matches {listing(map(quote, found))} in {quote(name)}. All were kept.")
+            kept.update([tidy(value)] if exact else found)
+            alike.update(found)
+        if alike - kept:
+            notes.append(
+                f"where: rows with {listing(map(quote, sorted(alike - kept)))} in {quote(name)} were left out. "
+                "If that is another spelling of what you asked for, give a list of both."
+            )
+        rows = rows[pd.Series(column, dtype=object).isin(kept).to_numpy()]
+    return rows
+
+
+def _spellings(value: Any, present: Sequence[str]) -> list[str]:
+    wanted = fold(as_text(value))
+    found = [text for text in present if fold(text) == wanted]
+    number = number_readings(wanted).get(".")
+    if number is None or (found and isinstance(value, str)):
+        return found
+    # A spreadsheet saves the code 01 as 1, and pandas saves 1 as 1.0.
+    return [text for text in present if number_readings(text).get(".") == number]

@@ -23,7 +23,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     header: list[str]  # as written: may hold blanks and repeats
     cells: np.ndarray  # (row, column) of str
     lines: np.ndarray  # where each row is in the file
@@ -88,7 +88,7 @@ def names_found(rows: Sequence[Row], wanted: Sequence[str]) -> int:
     return max((_hits(_names_at(rows, i), wanted) for i in range(min(len(rows), HEAD_ROWS))), default=0)
 
 
-def build(rows: Sequence[Row], wanted: Sequence[str], separator: str | None = None) -> Table:
+def build(rows: Sequence[Row], wanted: Sequence[str], separator: str | None = None) -> TextTable:
     if not rows:
         raise ValueError("The file is empty. Export or download it again.")
     at = _header_position(rows[:HEAD_ROWS], wanted)
@@ -104,7 +104,7 @@ def build(rows: Sequence[Row], wanted: Sequence[str], separator: str | None = No
     for i, row in enumerate(body):
         cells[i, : len(row.cells)] = row.cells[:width]
     named = max(i + 1 for i, name in enumerate(header) if name)
-    return Table(
+    return TextTable(
         header=header + [""] * (width - len(header)),
         cells=cells,
         lines=np.array([row.line for row in body]),

@@ -11,7 +11,7 @@ from ._calendar import Attrs, Dates, resolve
 from ._dates import lacks_a_year, month_number, split_date, split_numbered
 from ._numbers import decimal_mark, number_readings
 from ._options import Options
-from ._table import Table
+from ._table import TextTable
 from ._text import listing, mentions, plain, quote, unit_named
 
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
@@ -27,7 +27,7 @@ _SMALLEST_CODED_DATE = 100_000
 
 
 def parse_times(
-    texts: np.ndarray, name: str, table: Table, options: Options, notes: list[str]
+    texts: np.ndarray, name: str, table: TextTable, options: Options, notes: list[str]
 ) -> tuple[pd.Index, Attrs]:
     """A date or a number for each text, missing where it is neither; and the period that they stand for."""
     codes, distinct = pd.factorize(texts)
@@ -47,7 +47,7 @@ def parse_times(
     return pd.DatetimeIndex(days, name=name)[codes], attrs
 
 
-def time_texts(table: Table, columns: Sequence[int], weeks: str | None) -> np.ndarray:
+def time_texts(table: TextTable, columns: Sequence[int], weeks: str | None) -> np.ndarray:
     """The time of each row as one text, joining year, month, week and day where they have a column each."""
     if len(columns) == 1:
         return table.cells[:, columns[0]]
@@ -81,7 +81,7 @@ def _part_of_date(cell: str) -> str:
     return number[1] if number else str(month_number(cell) or cell)
 
 
-def _plain_numbers(texts: Sequence[str], name: str, table: Table, decimal: str | None) -> dict[str, float]:
+def _plain_numbers(texts: Sequence[str], name: str, table: TextTable, decimal: str | None) -> dict[str, float]:
     # 13.03 is a number too, but a column of them in which the decimals never pass 12 is not.
     yearless = [text for text in texts if lacks_a_year(text) or re.fullmatch(r"\d\d\.(0[1-9]|1[0-2])", text)]
     if len(yearless) > max(1, len(texts) / 2):

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._table import HEAD_ROWS, Row, Table, build, collect, holds_data, names_found
+from ._table import HEAD_ROWS, Row, TextTable, build, collect, holds_data, names_found
 from ._text import choices, fold, listing, quote, tidy
 
 
@@ -33,13 +33,13 @@ def as_text(cell: Any) -> str:
     return str(cell)
 
 
-def read_frame(frame: pd.DataFrame) -> Table:
+def read_frame(frame: pd.DataFrame) -> TextTable:
     if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.reset_index(allow_duplicates=True)
     rows = collect(enumerate(list(map(as_text, row)) for row in frame.itertuples(index=False, name=None)))
     if not rows:
         raise ValueError("The DataFrame is empty. Pass one with a column of times and one of values.")
-    return Table(
+    return TextTable(
         header=[tidy(as_text(name)) for name in frame.columns],
         cells=np.array([row.cells for row in rows], dtype=object),
         lines=np.array([row.line + 1 for row in rows]),
@@ -48,7 +48,7 @@ def read_frame(frame: pd.DataFrame) -> Table:
     )
 
 
-def read_workbook(content: bytes, sheet: str | int | None, wanted: Sequence[str]) -> Table:
+def read_workbook(content: bytes, sheet: str | int | None, wanted: Sequence[str]) -> TextTable:
     import openpyxl  # slow to import, and most files are text
 
     with warnings.catch_warnings():

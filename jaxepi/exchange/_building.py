@@ -6,15 +6,17 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from ..model import UNBOUNDED, Flow, ImportedVar, InitialState, Model, Tally
-from ._equations import Equations
 from ._events import events_of
 from ._reactions import Transfer, transfers_of
+from ._sbml_equations import SbmlEquations
 
 # A model needs a state, though a file may hold only constants and rules.
 _PLACEHOLDER = "(none)"
 
 
-def build_model(equations: Equations, *, infected: Collection[str] = (), non_negative: Collection[str] = ()) -> Model:
+def build_model(
+    equations: SbmlEquations, *, infected: Collection[str] = (), non_negative: Collection[str] = ()
+) -> Model:
     """States that are not listed as `non_negative` may take any value."""
     events, memory = events_of(equations)
     states = {
@@ -29,7 +31,7 @@ def build_model(equations: Equations, *, infected: Collection[str] = (), non_neg
     return make(function, states, params, infected=list(infected), name=equations.name, events=events)
 
 
-def initial_state(equations: Equations) -> InitialState:
+def initial_state(equations: SbmlEquations) -> InitialState:
     """A dict of numbers, or a function of `p` if any of them depends on a parameter."""
     if equations.constant_sources(equations.states.values()):
         return _InitialState(equations)
@@ -39,7 +41,7 @@ def initial_state(equations: Equations) -> InitialState:
 class _InitialState:
     """`y0` as a function of `p`, which reads only the parameters that it needs."""
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: SbmlEquations) -> None:
         self._equations = equations
         self._reads = sorted(equations.constant_sources(equations.states.values()))
 
@@ -50,12 +52,12 @@ class _InitialState:
         return f"<initial state, a function of {', '.join(self._reads)}>"
 
 
-def _title(equations: Equations, name: str) -> str:
+def _title(equations: SbmlEquations, name: str) -> str:
     title = equations.titles.get(name, "")
     return "" if title == name else title
 
 
-def _flows(equations: Equations, transfers: Mapping[str, Transfer], t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _flows(equations: SbmlEquations, transfers: Mapping[str, Transfer], t: Any, y: Any, p: Any) -> dict[str, Flow]:
     scope = equations.at(t, y, p)
     return {
         name: (Flow if source or target else Tally)(source, target, scope.evaluate(rate), new=new)
@@ -63,5 +65,5 @@ def _flows(equations: Equations, transfers: Mapping[str, Transfer], t: Any, y: A
     }
 
 
-def _still(equations: Equations, transfers: Mapping[str, Transfer], t: Any, y: Any, p: Any) -> list[float]:
+def _still(equations: SbmlEquations, transfers: Mapping[str, Transfer], t: Any, y: Any, p: Any) -> list[float]:
     return [0.0] * len(y)

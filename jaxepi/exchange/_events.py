@@ -14,8 +14,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..model import Event
-from ._equations import Equations, SbmlEvent
-from ._formulas import COMPARISONS, CONNECTIVES, TIME, Formula, operate
+from ._formula_trees import COMPARISONS, CONNECTIVES, TIME, FormulaTree, operate
+from ._sbml_equations import SbmlEquations, SbmlEvent
 
 STARTED = "(started)"
 # In a trigger, times that differ by less than this fraction are equal. It is well above the error with which the
@@ -27,7 +27,7 @@ _INSTANT = 1e-30
 _AHEAD = 1 + 1.01 * _SAME_TIME
 
 
-def events_of(equations: Equations) -> tuple[dict[str, Event], list[str]]:
+def events_of(equations: SbmlEquations) -> tuple[dict[str, Event], list[str]]:
     """The events in the order in which they must fire, and the extra states that they need."""
     notes = {}
     changes = {}
@@ -53,7 +53,7 @@ def _set(state: str, value: float, t: Any, y: Any, p: Any) -> dict[str, float]:
 class _Steps:
     """The functions of `(t, y, p)` that make up one SBML event."""
 
-    def __init__(self, equations: Equations, event: SbmlEvent) -> None:
+    def __init__(self, equations: SbmlEquations, event: SbmlEvent) -> None:
         self._equations = equations
         self._event = event
         self._check_equalities(event.trigger)
@@ -110,7 +110,7 @@ class _Steps:
         """The states on which the size of its compartment depends."""
         return self._equations.moving_sources([self._equations.compartments[species]])
 
-    def _holds(self, formula: Formula, t: Any, y: Any, p: Any) -> Any:
+    def _holds(self, formula: FormulaTree, t: Any, y: Any, p: Any) -> Any:
         if formula.operator in CONNECTIVES:
             return operate(formula.operator, [self._holds(operand, t, y, p) for operand in formula.operands])
         if formula.operator not in COMPARISONS or TIME not in self._equations.moving_sources(formula.reads):
@@ -118,7 +118,7 @@ class _Steps:
         scopes = [self._equations.at(t * (1 + side * _SAME_TIME) + side * _INSTANT, y, p) for side in (-1, 1)]
 
         def at_both_times(operator: str) -> list[Any]:
-            return [scope.holds(Formula(operator, formula.operands)) for scope in scopes]
+            return [scope.holds(FormulaTree(operator, formula.operands)) for scope in scopes]
 
         if formula.operator in ("less", "greater"):
             return operate("logical_and", at_both_times(formula.operator))
@@ -128,7 +128,7 @@ class _Steps:
         is_equal = is_reached & operate("logical_or", at_both_times("less_equal"))
         return is_equal if formula.operator == "equal" else ~is_equal
 
-    def _check_equalities(self, formula: Formula) -> None:
+    def _check_equalities(self, formula: FormulaTree) -> None:
         """Refuse a trigger that could hold for a single instant, as a state passes a value."""
         equations = self._equations
         if formula.operator in ("equal", "not_equal"):

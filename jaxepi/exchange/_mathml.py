@@ -7,7 +7,7 @@ from typing import Any
 
 import libsbml
 
-from ._formulas import TIME, Formula, apply, check_depth, number, substituted, symbol
+from ._formula_trees import TIME, FormulaTree, apply, check_depth, number, substituted, symbol
 
 # Of all the formulas of a model together.
 MOST_TERMS_IN_ALL = 500_000
@@ -80,7 +80,7 @@ class MathReader:
     def __init__(self, model: Any) -> None:
         self._terms = 0
         self._ids = {element.getId() for element in _quantities(model)}
-        self._functions: dict[str, tuple[list[str], Formula]] = {}
+        self._functions: dict[str, tuple[list[str], FormulaTree]] = {}
         definitions = {one.getId(): one for one in model.getListOfFunctionDefinitions() if one.getBody() is not None}
         calls = {name: set(_calls(one.getBody())) & definitions.keys() for name, one in definitions.items()}
         try:
@@ -92,7 +92,7 @@ class MathReader:
             arguments = [definition.getArgument(i).getName() for i in range(definition.getNumArguments())]
             self._functions[name] = (arguments, self._read(definition, definition.getBody(), set(arguments)))
 
-    def read(self, element: Any, local: Mapping[str, str] | None = None) -> Formula | None:
+    def read(self, element: Any, local: Mapping[str, str] | None = None) -> FormulaTree | None:
         """The element's formula, if it is there and has one. `local` renames the parameters of a kinetic law."""
         if element is None or not element.isSetMath():
             return None
@@ -100,7 +100,7 @@ class MathReader:
         formula = self._read(element, element.getMath(), self._ids, local)
         return substituted(formula, _replacements(local))
 
-    def _read(self, element: Any, node: Any, *scopes: Container[str]) -> Formula:
+    def _read(self, element: Any, node: Any, *scopes: Container[str]) -> FormulaTree:
         """`scopes` hold the ids that the formula may read."""
         try:
             formula = self._convert(node, 1)
@@ -117,7 +117,7 @@ class MathReader:
         if self._terms > MOST_TERMS_IN_ALL:
             raise ValueError(f"the model's formulas pass the limit of {MOST_TERMS_IN_ALL:,} terms in all")
 
-    def _convert(self, node: Any, depth: int) -> Formula:
+    def _convert(self, node: Any, depth: int) -> FormulaTree:
         check_depth(depth)
         self._count(1)
         kind = node.getType()
@@ -141,7 +141,7 @@ class MathReader:
             raise ValueError(f"{node.getName() or name} cannot take {len(operands)} arguments")
         return _operation(name, operands)
 
-    def _call(self, name: str, operands: list[Formula]) -> Formula:
+    def _call(self, name: str, operands: list[FormulaTree]) -> FormulaTree:
         if name not in self._functions:
             raise ValueError(f"the function {name!r} has no definition")
         arguments, body = self._functions[name]
@@ -165,7 +165,7 @@ def _quantities(model: Any) -> Iterator[Any]:
         yield from reaction.getListOfProducts()
 
 
-def _replacements(local: Mapping[str, str]) -> dict[str, Formula]:
+def _replacements(local: Mapping[str, str]) -> dict[str, FormulaTree]:
     return {name: symbol(new) for name, new in local.items()} | {rate_of(name): number(0) for name in local}
 
 
@@ -200,7 +200,7 @@ def _calls(body: Any) -> Iterator[str]:
             yield node.getName()
 
 
-def _operation(name: str, operands: list[Formula]) -> Formula:
+def _operation(name: str, operands: list[FormulaTree]) -> FormulaTree:
     """MathML's operators that NumPy lacks, in terms of those that it has. A degree or a base comes first."""
     match name, operands:
         case "subtract", [x]:

@@ -13,8 +13,8 @@ from ..model import InitialState, Model
 from ..observe import Observed
 from ..runtime import array_module
 from ..solve import simulate
-from ._equations import Equations
-from ._formulas import Formula, Scope
+from ._formula_trees import FormulaTree, Scope
+from ._sbml_equations import SbmlEquations
 
 # A cell of a table: a number, or the name of an estimated parameter.
 Entry = float | str
@@ -40,7 +40,7 @@ class Series:
 
     name: str
     observed: Observed
-    formulas: Mapping[str, Formula]
+    formulas: Mapping[str, FormulaTree]
     placeholders: Mapping[str, Sequence[Entry]]
     rows: Int[np.ndarray, " row"]
     conditions: Int[np.ndarray, " row"]
@@ -51,7 +51,7 @@ class Series:
 class Curves:
     """The function that `fit_curves` takes. `inputs` has an entry for each condition, or one for all."""
 
-    equations: Equations
+    equations: SbmlEquations
     model: Model
     y0: InitialState
     inputs: Mapping[str, Sequence[Entry]]

@@ -6,7 +6,7 @@ from typing import Any
 import sympy
 from petab.v1.math import sympify_petab
 
-from ._formulas import TIME, Formula, Scope, apply, check_depth, number, symbol
+from ._formula_trees import TIME, FormulaTree, Scope, apply, check_depth, number, symbol
 
 MOST_CHARACTERS = 20_000
 
@@ -36,7 +36,7 @@ _OPERATORS = {
 }
 
 
-def parse(cell: Any, what: str) -> Formula:
+def parse(cell: Any, what: str) -> FormulaTree:
     """A cell that holds a number or a formula. Errors begin with `what`."""
     text = str(cell)
     if len(text) > MOST_CHARACTERS:
@@ -49,7 +49,7 @@ def parse(cell: Any, what: str) -> Formula:
         raise ValueError(f"{what}, {text!r:.80}, is not understood: {error!s:.300}") from None
 
 
-def _convert(node: Any, depth: int) -> Formula:
+def _convert(node: Any, depth: int) -> FormulaTree:
     check_depth(depth)
     if node.is_Symbol:
         return symbol(TIME if node.name == "time" else node.name)

@@ -13,12 +13,12 @@ import petab.v1 as petab
 from ..model import as_floats
 from ..observe import Laplace, LogNormal, Noise, Normal, Observed
 from ._building import build_model, initial_state
-from ._equations import Equations
-from ._formulas import Formula, apply, number
+from ._formula_trees import FormulaTree, apply, number
 from ._petab_curves import Curves, Entry, Series, spread_of
 from ._petab_files import Files, lint, within
 from ._petab_math import parse
 from ._petab_priors import LOG_BASES, prior_of
+from ._sbml_equations import SbmlEquations
 from ._translation import given, is_given, translate
 
 
@@ -67,7 +67,7 @@ def _cell(row: pd.Series, column: str, default: Any) -> Any:
     return default if pd.isna(row.get(column)) or row[column] == "" else row[column]
 
 
-def _formulas(observables: pd.DataFrame) -> dict[str, Formula]:
+def _formulas(observables: pd.DataFrame) -> dict[str, FormulaTree]:
     """Each observable's value, and its noise's parameter as jaxepi's noises take it."""
     formulas = {}
     for name, row in observables.iterrows():
@@ -119,7 +119,7 @@ class _Entries:
 
 
 def _inputs(
-    equations: Equations, conditions: pd.DataFrame, parameters: list[str], entries: _Entries
+    equations: SbmlEquations, conditions: pd.DataFrame, parameters: list[str], entries: _Entries
 ) -> dict[str, list[Entry]]:
     """What the tables give to the model's overrides, and to parameters that only observables read."""
     inputs = {}
@@ -145,7 +145,7 @@ def _output_times(measurements: pd.DataFrame) -> np.ndarray:
 
 
 def _series(
-    observable: pd.Series, rows: pd.DataFrame, formulas: Mapping[str, Formula], ts: np.ndarray, entries: _Entries
+    observable: pd.Series, rows: pd.DataFrame, formulas: Mapping[str, FormulaTree], ts: np.ndarray, entries: _Entries
 ) -> Series:
     name = str(observable.name)
     needed = {name, spread_of(name)} | formulas[spread_of(name)].reads.intersection(formulas)

@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from ..runtime import listed
-from ._equations import Equations
-from ._formulas import Formula, apply, number, symbol
+from ._formula_trees import FormulaTree, apply, number, symbol
+from ._sbml_equations import SbmlEquations
 
 
 class Transfer(NamedTuple):
@@ -13,11 +13,11 @@ class Transfer(NamedTuple):
 
     source: str | None
     target: str | None
-    rate: Formula
+    rate: FormulaTree
     new: bool | None = None
 
 
-def transfers_of(equations: Equations, infected: Collection[str]) -> dict[str, Transfer]:
+def transfers_of(equations: SbmlEquations, infected: Collection[str]) -> dict[str, Transfer]:
     """The flows by name. The one that has a reaction's id runs at that reaction's own rate."""
     transfers = {}
     for reaction, changes in equations.reactions.items():
@@ -34,7 +34,7 @@ def transfers_of(equations: Equations, infected: Collection[str]) -> dict[str, T
     return transfers
 
 
-def _shares(changes: Mapping[str, Formula], infected: Collection[str]) -> list[Transfer]:
+def _shares(changes: Mapping[str, FormulaTree], infected: Collection[str]) -> list[Transfer]:
     """The flows for one unit of a reaction. What it uses up is paired, in order, with what it makes.
 
     The uninfected go first to the infected, so that S + I -> 2 I is a new infection and E -> 0.3 A + 0.7 I is none.
@@ -63,7 +63,7 @@ def _shares(changes: Mapping[str, Formula], infected: Collection[str]) -> list[T
     return shares + [Transfer(None, one, gain, new if one in infected else None) for one, gain in gains.items()]
 
 
-def _is_loss(change: Formula) -> bool:
+def _is_loss(change: FormulaTree) -> bool:
     """Whether the species is on balance a reactant, taking every symbol to be positive."""
     if change.operator == "multiply":
         return _is_loss(change.operands[0])
@@ -72,7 +72,7 @@ def _is_loss(change: Formula) -> bool:
     return change.operator == "number" and change.value < 0
 
 
-def doubts_about(equations: Equations, infected: Collection[str]) -> list[str]:
+def doubts_about(equations: SbmlEquations, infected: Collection[str]) -> list[str]:
     """A sentence for each way in which the file leaves open what a new infection is."""
     mixed = []
     for reaction, changes in equations.reactions.items():

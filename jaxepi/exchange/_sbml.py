@@ -11,10 +11,10 @@ from ..model import InitialState, Model, Times, as_floats, as_mapping
 from ..runtime import suggestion, warn
 from ..solve import simulate
 from ._building import build_model, initial_state
-from ._equations import Equations, amount_of, concentration_of
 from ._files import FilePath, existing_file, reading, require
-from ._formulas import TIME
+from ._formula_trees import TIME
 from ._reactions import doubts_about
+from ._sbml_equations import SbmlEquations, amount_of, concentration_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +66,7 @@ class SbmlModel:
     params: dict[str, float]
     y0: InitialState
 
-    def __init__(self, equations: Equations, infected: Collection[str]) -> None:
+    def __init__(self, equations: SbmlEquations, infected: Collection[str]) -> None:
         start = equations.initial_states(equations.params)
         for state, value in start.items():
             if not math.isfinite(value):

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from ._document import validate
-from ._equations import Equations, SbmlEvent, amount_of, concentration_of
-from ._formulas import Formula, apply, number, symbol
+from ._formula_trees import FormulaTree, apply, number, symbol
 from ._mathml import MathReader, described, rate_of
+from ._sbml_equations import SbmlEquations, SbmlEvent, amount_of, concentration_of
 
 
 def given(name: str) -> str:
@@ -20,7 +20,7 @@ def is_given(name: str) -> str:
     return f"isGiven({name})"
 
 
-def translate(document: Any, overridden: Mapping[str, bool] | None = None) -> Equations:
+def translate(document: Any, overridden: Mapping[str, bool] | None = None) -> SbmlEquations:
     """The checked equations.
 
     Each `overridden` id takes its initial value from `given(id)`: always if it maps to True, else where `is_given(id)`.
@@ -33,7 +33,7 @@ class _Translation:
     def __init__(self, model: Any, overridden: Mapping[str, bool]) -> None:
         self._model = model
         self._overridden = overridden
-        self._equations = Equations(model.getId() or model.getName() or "sbml")
+        self._equations = SbmlEquations(model.getId() or model.getName() or "sbml")
         self._math = MathReader(model)
         rules = list(model.getListOfRules())
         self._assignment_rules = self._formulas([rule for rule in rules if rule.isAssignment()])
@@ -44,7 +44,7 @@ class _Translation:
         self._add_events()
         self._changed = set(self._rate_rules).union(*(event.assignments for event in self._equations.events))
 
-    def finish(self) -> Equations:
+    def finish(self) -> SbmlEquations:
         for species in self._model.getListOfSpecies():
             self._add_species(species)
         for compartment in self._model.getListOfCompartments():
@@ -58,7 +58,7 @@ class _Translation:
         self._equations.check()
         return self._equations
 
-    def _formulas(self, elements: Any) -> dict[str, Formula]:
+    def _formulas(self, elements: Any) -> dict[str, FormulaTree]:
         """By the id that each sets. In Level 3 an element without a formula has no effect."""
         formulas = {}
         for element in elements:
@@ -67,7 +67,7 @@ class _Translation:
                 formulas[element.getSymbol() if is_initial else element.getVariable()] = formula
         return formulas
 
-    def _kinetic_law(self, reaction: Any) -> Formula:
+    def _kinetic_law(self, reaction: Any) -> FormulaTree:
         law = reaction.getKineticLaw()
         local = {}
         for parameter in law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters():
@@ -79,7 +79,7 @@ class _Translation:
         assert rate is not None
         return rate
 
-    def _references(self, reaction: Any) -> list[tuple[Any, int, Formula | None]]:
+    def _references(self, reaction: Any) -> list[tuple[Any, int, FormulaTree | None]]:
         """Each reactant and product, with its sign and, in Level 2, any formula for its stoichiometry."""
         sides = ((reaction.getListOfReactants(), -1), (reaction.getListOfProducts(), 1))
         return [(one, sign, self._math.read(one.getStoichiometryMath())) for side, sign in sides for one in side]
@@ -102,7 +102,7 @@ class _Translation:
                 )
             )
 
-    def _define(self, name: str, formula: Formula) -> None:
+    def _define(self, name: str, formula: FormulaTree) -> None:
         """A definition that holds at all times."""
         self._equations.initial[name] = formula
         self._equations.dynamic[name] = formula
@@ -114,7 +114,7 @@ class _Translation:
         else:
             self._equations.initial[name] = number(value)
 
-    def _set_initial(self, name: str, own: Formula | None, *, can_be_parameter: bool) -> None:
+    def _set_initial(self, name: str, own: FormulaTree | None, *, can_be_parameter: bool) -> None:
         """Define `name` at time 0. `own` comes from its element's attributes, and anything else takes precedence."""
         if name in self._assignment_rules:
             if name in self._overridden:
@@ -195,7 +195,7 @@ class _Translation:
         name = reaction.getId()
         self._equations.titles[name] = reaction.getName()
         self._define(name, self._rates[name])
-        terms: dict[str, list[Formula]] = {}
+        terms: dict[str, list[FormulaTree]] = {}
         for reference, sign, formula in self._stoichiometries[name]:
             stoichiometry = formula or self._stoichiometry(reference, reaction)
             if not self._model.getSpecies(reference.getSpecies()).getBoundaryCondition():
@@ -203,7 +203,7 @@ class _Translation:
         changes = {species: _product(_sum(own), *self._conversion(species)) for species, own in terms.items()}
         self._equations.reactions[name] = {species: one for species, one in changes.items() if one.value != 0}
 
-    def _stoichiometry(self, reference: Any, reaction: Any) -> Formula:
+    def _stoichiometry(self, reference: Any, reaction: Any) -> FormulaTree:
         name = reference.getId()
         is_set = reference.getLevel() == 2 or reference.isSetStoichiometry()
         value = reference.getStoichiometry() / reference.getDenominator() if is_set else None
@@ -216,7 +216,7 @@ class _Translation:
             raise ValueError(f"{reference.getSpecies()!r} has no stoichiometry in {described(reaction)}. Give it one")
         return number(value)
 
-    def _conversion(self, species: str) -> list[Formula]:
+    def _conversion(self, species: str) -> list[FormulaTree]:
         """The factor, if any, from a reaction's extent to the species' amount."""
         factor = self._model.getSpecies(species).getConversionFactor() or self._model.getConversionFactor()
         return [symbol(factor)] if factor else []
@@ -224,7 +224,7 @@ class _Translation:
     def _add_derivatives(self) -> None:
         """Define what SBML's rateOf gives. SBML leaves it undefined for what an assignment rule sets."""
         equations = self._equations
-        gains: dict[str, list[Formula]] = {}
+        gains: dict[str, list[FormulaTree]] = {}
         for reaction, changes in equations.reactions.items():
             for species, change in changes.items():
                 gains.setdefault(species, []).append(apply("multiply", change, symbol(reaction)))
@@ -239,14 +239,14 @@ class _Translation:
             self._define(rate_of(name), rate)
 
 
-def _sum(terms: list[Formula]) -> Formula:
+def _sum(terms: list[FormulaTree]) -> FormulaTree:
     """A plain number where it can be one, since a reaction's flows are paired by their numbers."""
     if all(term.operator == "number" for term in terms):
         return number(sum(term.value for term in terms))
     return apply("add", *terms)
 
 
-def _product(*factors: Formula) -> Formula:
+def _product(*factors: FormulaTree) -> FormulaTree:
     if all(factor.operator == "number" for factor in factors):
         return number(math.prod(factor.value for factor in factors))
     return apply("multiply", *factors)

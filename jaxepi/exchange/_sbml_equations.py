@@ -5,7 +5,7 @@ import graphlib
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from ._formulas import TIME, Formula, Scope
+from ._formula_trees import TIME, FormulaTree, Scope
 
 
 def amount_of(species: str) -> str:
@@ -20,15 +20,15 @@ class SbmlEvent(NamedTuple):
     """`assignments` maps each state that changes to the new value of its id, which may be a concentration."""
 
     name: str
-    trigger: Formula
-    assignments: dict[str, Formula]
+    trigger: FormulaTree
+    assignments: dict[str, FormulaTree]
     can_fire_at_start: bool
     is_persistent: bool
     uses_trigger_values: bool
 
 
 @dataclasses.dataclass
-class Equations:
+class SbmlEquations:
     """Every name has a value at time 0: it is one of `params`, or `initial` defines it.
 
     Later a name is the value of a state, or `dynamic` defines it, or else it keeps the value that it had at time 0.
@@ -49,11 +49,11 @@ class Equations:
 
     name: str
     params: dict[str, float] = dataclasses.field(default_factory=dict)
-    initial: dict[str, Formula] = dataclasses.field(default_factory=dict)
-    dynamic: dict[str, Formula] = dataclasses.field(default_factory=dict)
+    initial: dict[str, FormulaTree] = dataclasses.field(default_factory=dict)
+    dynamic: dict[str, FormulaTree] = dataclasses.field(default_factory=dict)
     states: dict[str, str] = dataclasses.field(default_factory=dict)
-    reactions: dict[str, dict[str, Formula]] = dataclasses.field(default_factory=dict)
-    rate_rules: dict[str, Formula] = dataclasses.field(default_factory=dict)
+    reactions: dict[str, dict[str, FormulaTree]] = dataclasses.field(default_factory=dict)
+    rate_rules: dict[str, FormulaTree] = dataclasses.field(default_factory=dict)
     events: list[SbmlEvent] = dataclasses.field(default_factory=list)
     compartments: dict[str, str] = dataclasses.field(default_factory=dict)
     densities: set[str] = dataclasses.field(default_factory=set)
@@ -99,7 +99,7 @@ class Equations:
         self.check_defined({*self.states.values(), *self.reactions}.union(*(one.reads for one in formulas)))
 
 
-def _closure(names: Iterable[str], definitions: Mapping[str, Formula]) -> set[str]:
+def _closure(names: Iterable[str], definitions: Mapping[str, FormulaTree]) -> set[str]:
     reached = set(names)
     pending = list(reached)
     while pending:

@@ -29,14 +29,14 @@ _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch"
 _HIGHEST_WHOLE_POWER = 64
 
 
-class Formula:
+class FormulaTree:
     """A number, a symbol, or an operator with its operands.
 
     An operator is "piecewise", "factorial", or the name of a function that NumPy and JAX share. `terms` and `depth`
     measure the tree as if nothing in it were shared, and `reads` holds the names of its symbols.
     """
 
-    def __init__(self, operator: str, operands: tuple["Formula", ...] = (), value: Any = None) -> None:
+    def __init__(self, operator: str, operands: tuple["FormulaTree", ...] = (), value: Any = None) -> None:
         self.operator = operator
         self.operands = operands
         self.value = value
@@ -54,36 +54,36 @@ def check_depth(depth: int) -> None:
         raise ValueError(f"a formula is nested more than {MOST_DEPTH} deep")
 
 
-def number(value: float) -> Formula:
-    return Formula("number", value=float(value))
+def number(value: float) -> FormulaTree:
+    return FormulaTree("number", value=float(value))
 
 
-def symbol(name: str) -> Formula:
-    return Formula("symbol", value=name)
+def symbol(name: str) -> FormulaTree:
+    return FormulaTree("symbol", value=name)
 
 
-def apply(operator: str, *operands: Formula) -> Formula:
+def apply(operator: str, *operands: FormulaTree) -> FormulaTree:
     """`operator` on any number of operands. As in MathML, `less(a, b, c)` means a < b < c."""
     if not operands and operator in _IDENTITIES:
         return number(_IDENTITIES[operator])
     if operator in COMPARISONS and len(operands) != 2:
-        return apply("logical_and", *(Formula(operator, pair) for pair in itertools.pairwise(operands)))
+        return apply("logical_and", *(FormulaTree(operator, pair) for pair in itertools.pairwise(operands)))
     if operator in _RECIPROCALS:
         return apply("divide", number(1), apply(_RECIPROCALS[operator], *operands))
     if operator.removeprefix("arc") in _RECIPROCALS:
         return apply("arc" + _RECIPROCALS[operator.removeprefix("arc")], apply("divide", number(1), *operands))
     if operator in ("add", "multiply", "maximum", "minimum") and len(operands) == 1:
         return operands[0]
-    return Formula(operator, operands)
+    return FormulaTree(operator, operands)
 
 
-def substituted(formula: Formula, replacements: Mapping[str, Formula]) -> Formula:
+def substituted(formula: FormulaTree, replacements: Mapping[str, FormulaTree]) -> FormulaTree:
     """`formula` with some of its symbols replaced, all at once."""
     if formula.reads.isdisjoint(replacements):
         return formula
     if formula.operator == "symbol":
         return replacements[formula.value]
-    return Formula(formula.operator, tuple([substituted(operand, replacements) for operand in formula.operands]))
+    return FormulaTree(formula.operator, tuple([substituted(operand, replacements) for operand in formula.operands]))
 
 
 class Scope:
@@ -94,7 +94,7 @@ class Scope:
     """
 
     def __init__(
-        self, definitions: Mapping[str, Formula], known: Mapping[str, Any], outer: Callable[[str], Any]
+        self, definitions: Mapping[str, FormulaTree], known: Mapping[str, Any], outer: Callable[[str], Any]
     ) -> None:
         self._definitions = definitions
         self._values = dict(known)
@@ -115,17 +115,17 @@ class Scope:
                 self._values[last] = self.evaluate(self._definitions[last])
         return self._values[name]
 
-    def evaluate(self, formula: Formula) -> Any:
+    def evaluate(self, formula: FormulaTree) -> Any:
         """Its value as floats. True is 1, and false is 0."""
         with np.errstate(all="ignore"):
             return _as_number(self._walk(formula))
 
-    def holds(self, formula: Formula) -> Any:
+    def holds(self, formula: FormulaTree) -> Any:
         """Its value as booleans. Every number but 0 is true."""
         with np.errstate(all="ignore"):
             return _as_truth(self._walk(formula))
 
-    def _walk(self, formula: Formula) -> Any:
+    def _walk(self, formula: FormulaTree) -> Any:
         if formula.operator == "number":
             return formula.value
         if formula.operator == "symbol":
