@@ -21,8 +21,8 @@ def eager_jit(
     """`jax.jit` for a function that is never called under another, with this much `effort` spent on optimising it."""
 
     @functools.cache
-    def jitted() -> Callable[..., Any]:
-        wanted = _OPTIONS | {"xla_backend_optimization_level": _LEVELS[effort]}
+    def jitted(level: int) -> Callable[..., Any]:
+        wanted = _OPTIONS | {"xla_backend_optimization_level": level}
         known = {name: value for name, value in wanted.items() if _is_known(name, value)}
         return jax.jit(function, compiler_options=known or None, **options)
 
@@ -30,8 +30,10 @@ def eager_jit(
     lock = threading.Lock()
 
     def call(*arguments: Any) -> Any:
+        # Options given to `jit` would otherwise overrule JAX's own switch.
+        level = _LEVELS["least" if jax.config.read("jax_disable_most_optimizations") else effort]
         with lock:
-            compiled = jitted()
+            compiled = jitted(level)
         return compiled(*arguments)
 
     return call

@@ -164,6 +164,7 @@ def test_overdraw():
     assert sol["S"][-1] == pytest.approx(-200_000)
 
 
+@pytest.mark.optimised  # Without fused multiply-adds, a rounding error is left in S.
 def test_campaign_that_stops_when_nobody_is_left():
     model = je.Model.from_flows(
         lambda t, y, p: {"doses": je.Flow("S", "V", jnp.where(y.S > 0, 2e4, 0))}, ["S", "V"], []
