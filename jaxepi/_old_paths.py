@@ -9,7 +9,7 @@ import importlib.machinery
 import sys
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 # From a released module to the module that holds its contents today. Paths are relative to `jaxepi`.
 _MOVED = {
@@ -34,11 +34,13 @@ _MOVED = {
     "core._power": "numerics._power",
     "core._schedules": "model._schedules",
     "core._status": "runtime._status",
-    "core._tables": "model._tables",
+    "core._tables": "model._schedules",
     "core._trees": "model._trees",
     "core._variables": "model._variables",
+    "exchange._building": "exchange._sbml",
     "exchange._equations": "exchange._sbml_equations",
     "exchange._formulas": "exchange._formula_trees",
+    "exchange._reactions": "exchange._sbml",
     "fitting._noise": "observe",
     "fitting._observed": "observe",
     "fitting._profile": "fitting",
@@ -48,9 +50,12 @@ _MOVED = {
 }
 # Single names that were renamed, or that went elsewhere than the rest of their module, which is listed above.
 _RENAMED = {
-    "core._schedules.NamedPiecewise": "model._tables.NamedSchedule",
+    "core._schedules.NamedPiecewise": "model._schedules.NamedSchedule",
+    "exchange._building._flows": "_old_paths._sbml_flows",
+    "exchange._building._still": "_old_paths._sbml_still",
     "exchange._equations.Equations": "exchange._sbml_equations.SbmlEquations",
     "exchange._formulas.Formula": "exchange._formula_trees.FormulaTree",
+    "exchange._reactions.Transfer": "_old_paths._SbmlTransfer",
 }
 
 # An object's attributes, as a pickle holds them.
@@ -89,6 +94,29 @@ _UPGRADES: dict[str, Callable[[Any, _Fields], None]] = {
     "fitting._observed.Observed": _first_observed,
     "fitting._profile.Profile": _first_profile,
 }
+
+
+class _SbmlTransfer(NamedTuple):
+    """The second release cut each reaction into these, and its models hold them."""
+
+    source: str | None
+    target: str | None
+    rate: Any
+    new: bool | None
+
+
+def _sbml_flows(equations: Any, transfers: dict[str, _SbmlTransfer], t: Any, y: Any, p: Any) -> dict[str, Any]:
+    from .model import ImportedFlow
+
+    scope = equations.at(t, y, p)
+    return {
+        name: ImportedFlow(source, target, scope.evaluate(rate), new=new)
+        for name, (source, target, rate, new) in transfers.items()
+    }
+
+
+def _sbml_still(equations: Any, transfers: Any, t: Any, y: Any, p: Any) -> list[float]:
+    return [0.0] * len(y)
 
 
 def _stand_in(cls: type, upgrade: Callable[[Any, _Fields], None]) -> type:

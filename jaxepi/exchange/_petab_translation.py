@@ -12,12 +12,12 @@ import petab.v1 as petab
 
 from ..model import as_floats
 from ..observe import Laplace, LogNormal, Noise, Normal, Observed
-from ._building import build_model, initial_state
 from ._formula_trees import FormulaTree, apply, number
 from ._petab_curves import Curves, Entry, Series, spread_of
 from ._petab_files import Files, lint, within
 from ._petab_math import parse
 from ._petab_priors import LOG_BASES, prior_of
+from ._sbml import build_model, initial_state
 from ._sbml_equations import SbmlEquations
 from ._translation import given, is_given, translate
 

@@ -1,19 +1,31 @@
-"""`read_sbml`, and what it returns."""
+"""`read_sbml`, and the ordinary `Model` that it makes of a file's equations."""
 
 import functools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..model import InitialState, Model, Times, as_floats, as_mapping
-from ..runtime import suggestion, warn
+from ..model import (
+    UNBOUNDED,
+    Flow,
+    ImportedFlow,
+    ImportedVar,
+    InitialState,
+    Model,
+    NamedValues,
+    Times,
+    as_floats,
+    as_mapping,
+)
+from ..runtime import listed, suggestion, warn
 from ..solve import simulate
-from ._building import build_model, initial_state
+from ._events import events_of
 from ._files import FilePath, existing_file, reading, require
-from ._formula_trees import TIME
-from ._reactions import doubts_about
+from ._formula_trees import TIME, FormulaTree
 from ._sbml_equations import SbmlEquations, amount_of, concentration_of
 
 if TYPE_CHECKING:
@@ -21,6 +33,8 @@ if TYPE_CHECKING:
 
 # Tighter than simulate's, since a table is mostly made to be compared with another simulator's.
 _TABLE_RTOL = 1e-9
+# A model needs a state, though a file may hold only constants and rules.
+_PLACEHOLDER = "(none)"
 
 
 def read_sbml(path: FilePath, *, infected: str | Sequence[str] = ()) -> "SbmlModel":
@@ -46,7 +60,7 @@ def read_sbml(path: FilePath, *, infected: str | Sequence[str] = ()) -> "SbmlMod
     with reading(file):
         equations = translate(read_document(file))
         sbml = SbmlModel(equations, infected)
-    if doubts := doubts_about(equations, infected):
+    if doubts := _doubts_about(equations, infected):
         warn(" ".join(doubts))
     return sbml
 
@@ -154,3 +168,102 @@ class SbmlModel:
 
 def _as_names(names: str | Collection[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
+
+
+def build_model(
+    equations: SbmlEquations, *, infected: Collection[str] = (), non_negative: Collection[str] = ()
+) -> Model:
+    """States that are not listed as `non_negative` may take any value."""
+    events, memory = events_of(equations)
+    states = {
+        name: ImportedVar(bounds=(0, math.inf) if name in non_negative else UNBOUNDED, doc=_title(equations, name))
+        for name in [*equations.states, *memory] or [_PLACEHOLDER]
+    }
+    params = {name: ImportedVar(doc=_title(equations, name)) for name in equations.params}
+    # A net rate does not say which of its terms are new infections.
+    new = {f"d{state}/dt": False for state in equations.rate_rules if state in infected}
+    has_flows = bool(equations.reactions or equations.rate_rules)
+    function: Any = functools.partial(_flows, equations, new) if has_flows else functools.partial(_still)
+    function.__doc__ = "A model read from SBML."
+    make = Model.from_flows if has_flows else Model
+    return make(function, states, params, infected=list(infected), name=equations.name, events=events)
+
+
+def initial_state(equations: SbmlEquations) -> InitialState:
+    """A dict of numbers, or a function of `p` if any of them depends on a parameter."""
+    if equations.constant_sources(equations.states.values()):
+        return _InitialState(equations)
+    return {state: float(value) for state, value in equations.initial_states({}).items()}
+
+
+class _InitialState:
+    """`y0` as a function of `p`, which reads only the parameters that it needs."""
+
+    def __init__(self, equations: SbmlEquations) -> None:
+        self._equations = equations
+        self._reads = sorted(equations.constant_sources(equations.states.values()))
+
+    def __call__(self, p: NamedValues) -> dict[str, Any]:
+        return self._equations.initial_states({name: p[name] for name in self._reads})
+
+    def __repr__(self) -> str:
+        return f"<initial state, a function of {', '.join(self._reads)}>"
+
+
+def _title(equations: SbmlEquations, name: str) -> str:
+    title = equations.titles.get(name, "")
+    return "" if title == name else title
+
+
+def _flows(
+    equations: SbmlEquations, new: Mapping[str, bool], t: Array, y: NamedValues, p: NamedValues
+) -> dict[str, Flow]:
+    """A flow for each reaction, and for each rate rule."""
+    scope = equations.at(t, y, p)
+
+    def count(change: FormulaTree) -> float | Array:
+        return change.value if change.operator == "number" else jnp.asarray(scope.evaluate(change))
+
+    flows: dict[str, Flow] = {}
+    for reaction, changes in equations.reactions.items():
+        used = {species: -count(change) for species, change in changes.items() if _is_loss(change)}
+        made = {species: count(change) for species, change in changes.items() if not _is_loss(change)}
+        flows[reaction] = ImportedFlow(used, made, scope.value_of(reaction), new=new.get(reaction))
+    for state, rate in equations.rate_rules.items():
+        name = f"d{state}/dt"
+        flows[name] = Flow(None, state, scope.evaluate(rate), new=new.get(name))
+    return flows
+
+
+def _still(t: Array, y: NamedValues, p: NamedValues) -> list[float]:
+    return [0.0] * len(y)
+
+
+def _is_loss(change: FormulaTree) -> bool:
+    """Whether the species is on balance a reactant, taking every symbol to be positive."""
+    if change.operator == "multiply":
+        return _is_loss(change.operands[0])
+    if change.operator == "add":
+        return all(map(_is_loss, change.operands))
+    return change.operator == "number" and change.value < 0
+
+
+def _doubts_about(equations: SbmlEquations, infected: Collection[str]) -> list[str]:
+    """A sentence for each way in which the file leaves open what a new infection is."""
+    mixed = []
+    for reaction, changes in equations.reactions.items():
+        kinds = {(species in infected, _is_loss(change)) for species, change in changes.items()}
+        if kinds >= {(True, True), (False, True), (True, False)}:
+            mixed.append(reaction)
+    doubts = []
+    if mixed:
+        doubts.append(
+            f"The reactions {listed(mixed)} use up both infected and uninfected species, and make infected ones. "
+            "Plot the model to see which of their parts enter the infected states from outside, and so count in R0."
+        )
+    if ruled := [state for state in infected if state in equations.rate_rules]:
+        doubts.append(
+            f"The infected states {listed(ruled)} follow rate rules, no part of which counts as new infection in R0. "
+            "Write their changes as reactions."
+        )
+    return doubts

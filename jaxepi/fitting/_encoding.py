@@ -132,7 +132,7 @@ def _catalogue() -> dict[str, Model]:
 
 def _is_same(first: Model, second: Model) -> bool:
     """True also of a copy."""
-    return first._function is second._function and repr(first) == repr(second)
+    return first._definition.function is second._definition.function and repr(first) == repr(second)
 
 
 def _numpyro_family(name: str) -> Any:

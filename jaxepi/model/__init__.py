@@ -1,17 +1,44 @@
 """Models, their flows, events and schedules, and binding a call's arguments to them. Public names are `jaxepi`'s."""
 
-from ._aliases import InitialState, Numbers, Params, StateFunction, States, Times
+from ._definition import FlowsFunction
 from ._dynamics import Dynamics
 from ._events import Event
-from ._flows import Flow, Part, Rates, Route, Tally, checked_rate
+from ._flows import Flow, ImportedFlow, Rates
 from ._initial import flatten_batch, named_states
 from ._members import Members, all_true, bind
 from ._model import Model, dynamics_of
-from ._named import UnknownName, named_values
-from ._schedules import Piecewise, Schedule, is_schedule, time_function, values_at
-from ._tables import NamedSchedule, array_names, interpolated, piecewise, resolve_dates, resolve_names
+from ._named import NamedValues, UnknownName, named_values
+from ._routes import Part, Route
+from ._schedules import (
+    NamedSchedule,
+    Piecewise,
+    Schedule,
+    array_names,
+    interpolated,
+    is_schedule,
+    piecewise,
+    resolve_dates,
+    resolve_names,
+    time_function,
+    values_at,
+)
 from ._trees import ParameterTree, is_surely_a_tree
-from ._values import UNBOUNDED, as_floats, as_mapping, batch_shape, check_bounds, check_order, common_shape
+from ._values import (
+    UNBOUNDED,
+    InitialState,
+    Numbers,
+    Params,
+    StateFunction,
+    States,
+    Times,
+    as_floats,
+    as_mapping,
+    batch_shape,
+    check_bounds,
+    check_order,
+    checked_rate,
+    common_shape,
+)
 from ._variables import Declarations, ImportedVar, Layout, Var, labels_of, slices_of
 
 __all__ = [
@@ -20,12 +47,15 @@ __all__ = [
     "Dynamics",
     "Event",
     "Flow",
+    "FlowsFunction",
+    "ImportedFlow",
     "ImportedVar",
     "InitialState",
     "Layout",
     "Members",
     "Model",
     "NamedSchedule",
+    "NamedValues",
     "Numbers",
     "ParameterTree",
     "Params",
@@ -36,7 +66,6 @@ __all__ = [
     "Schedule",
     "StateFunction",
     "States",
-    "Tally",
     "Times",
     "UnknownName",
     "Var",

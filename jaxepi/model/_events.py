@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..runtime import array_module, float_type, suggestion
 from ..tracing import Traced, trace
-from ._flows import checked_rate
+from ._named import ModelFunction, NamedValues
 from ._schedules import is_schedule
+from ._values import Params, checked_rate
 from ._variables import Layout
 
 
@@ -35,8 +37,8 @@ class Event:
     """
 
     at: Sequence[float | str] | float | str | None = None
-    when: Callable[[Any, Any, Any], Any] | None = None
-    do: Callable[[Any, Any, Any], Mapping[str, Any]]
+    when: ModelFunction[ArrayLike] | None = None
+    do: ModelFunction[Mapping[str, ArrayLike]]
 
     def __post_init__(self) -> None:
         if (self.at is None) == (self.when is None):
@@ -82,7 +84,7 @@ class TracedEvent:
     name: str = dataclasses.field(metadata={"static": True})
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
-    def times(self, params: Mapping[str, Any]) -> Any:
+    def times(self, params: Params) -> Any:
         """Each member's times in order, from bound parameters. Both have a leading axis over the members."""
         for name in self.names:
             if is_schedule(params[name]):
@@ -93,18 +95,10 @@ class TracedEvent:
         return xp.sort(xp.concatenate([xp.broadcast_to(part, (count, part.shape[1])) for part in parts], 1), axis=1)
 
 
-def checked_events(events: Any) -> dict[str, Event]:
-    if events is None:
-        return {}
-    if not isinstance(events, Mapping) or not all(isinstance(event, Event) for event in events.values()):
-        raise TypeError("events must be a dict from name to Event, such as {'campaign': jaxepi.Event(...)}.")
-    return dict(events)
-
-
 def trace_event(name: str, event: Event, states: Layout, *arguments: Any) -> TracedEvent:
     """`arguments` are the shapes of `t`, `y` and `p`."""
 
-    def new_states(t: Array, y: Any, p: Any) -> dict[str, Array]:
+    def new_states(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Array]:
         changed = event.do(t, y, p)
         if not isinstance(changed, Mapping):
             raise TypeError(f"The event {name!r} must return a dict from state to its new value, such as {{'S': 0}}.")
@@ -117,7 +111,7 @@ def trace_event(name: str, event: Event, states: Layout, *arguments: Any) -> Tra
             for state, shape in states.shapes.items()
         }
 
-    def condition(t: Array, y: Any, p: Any) -> Array:
+    def condition(t: Array, y: NamedValues, p: NamedValues) -> Array:
         assert event.when is not None
         value = jnp.asarray(event.when(t, y, p), dtype=float)
         if value.size != 1:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..runtime import array_module, detach_unless, float_type, is_traced, listed, suggestion
-from ._named import named_values
+from ._named import NamedValues, named_values
 from ._schedules import is_schedule
-from ._values import as_floats, as_mapping, batch_shape, common_shape
+from ._values import Params, Shape, States, as_floats, as_mapping, batch_shape, common_shape
 from ._variables import Layout
 
 
@@ -36,7 +36,7 @@ def _has_positional_index(y: Any) -> bool:
     return not isinstance(y, Mapping) and not any(isinstance(key, str) for key in y.keys())  # noqa: SIM118
 
 
-def _state(value: Any, shape: tuple[int, ...], what: str) -> Any:
+def _state(value: Any, shape: Shape, what: str) -> Any:
     value = as_floats(value, what)
     if value.ndim == 0 and shape:
         return value + np.zeros(shape, float_type())
@@ -45,12 +45,12 @@ def _state(value: Any, shape: tuple[int, ...], what: str) -> Any:
 
 
 def evaluate_initial(
-    function: Callable[[Any], Any], states: Layout, params: Mapping[str, Any], batches: Mapping[str, tuple[int, ...]]
+    function: Callable[[NamedValues], States], states: Layout, params: Params, batches: Mapping[str, Shape]
 ) -> tuple[dict[str, Any], set[str]]:
     """Call `function` for each member, as if it were alone. Returns the states and the parameters it read."""
     reads: set[str] = set()
 
-    def for_member(values: Mapping[str, Any]) -> dict[str, Any]:
+    def for_member(values: Params) -> dict[str, Any]:
         return named_states(states, function(named_values(values, reader="y0", reads=reads)), "y0(p)")
 
     first = {name: _first_member(value, batches[name]) for name, value in params.items()}
@@ -74,20 +74,20 @@ def evaluate_initial(
     return {name: value.reshape(shape + states.shapes[name]) for name, value in initial.items()}, reads
 
 
-def _first_member(value: Any, batch: tuple[int, ...]) -> Any:
+def _first_member(value: Any, batch: Shape) -> Any:
     if is_schedule(value) or not batch:
         return value
     return value[(0,) * len(batch)] if value.size else value.sum()
 
 
-def flatten_batch(value: Any, batch: tuple[int, ...], shape: tuple[int, ...], *, share: bool = True) -> Any:
+def flatten_batch(value: Any, batch: Shape, shape: Shape, *, share: bool = True) -> Any:
     """Replace the leading axes `batch` by one axis over the members of `shape`, or of length 1 if they share it."""
     if is_traced(value):
         return _flattened_in_one_call(value, batch, shape, share)
     return _flattened(value, batch, shape, share)
 
 
-def _flattened(value: Any, batch: tuple[int, ...], shape: tuple[int, ...], share: bool) -> Any:
+def _flattened(value: Any, batch: Shape, shape: Shape, share: bool) -> Any:
     own = value.shape[len(batch) :]
     if share and math.prod(batch) == 1:
         return value.reshape((1, *own))

@@ -24,10 +24,21 @@ from ..runtime import (
 )
 from ._dynamics import Dynamics
 from ._initial import evaluate_initial, flatten_batch, named_states
-from ._schedules import Schedule, is_schedule, time_function
-from ._tables import array_names, resolve_names
+from ._schedules import Schedule, array_names, is_schedule, resolve_names, time_function
 from ._trees import ParameterTree, is_surely_a_tree
-from ._values import UNBOUNDED, as_floats, as_mapping, batch_shape, check_bounds, check_order, common_shape
+from ._values import (
+    UNBOUNDED,
+    Bounds,
+    InitialState,
+    Params,
+    Shape,
+    as_floats,
+    as_mapping,
+    batch_shape,
+    check_bounds,
+    check_order,
+    common_shape,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +49,7 @@ class Members:
     It also lies on the devices where the user placed any argument, so that whatever computes with it follows them.
     """
 
-    shape: tuple[int, ...]
+    shape: Shape
     params: dict[str, Any]
     extras: dict[str, Any]
     y0: dict[str, Any] | None
@@ -59,12 +70,12 @@ class Members:
 
 def bind(
     dynamics: Dynamics,
-    params: Any,
-    y0: Any = None,
+    params: Params,
+    y0: InitialState | None = None,
     *,
     also_read: Collection[str] = (),
-    batches: Mapping[str, tuple[int, ...]] | None = None,
-    own_shapes: Mapping[str, tuple[int, ...]] | None = None,
+    batches: Mapping[str, Shape] | None = None,
+    own_shapes: Mapping[str, Shape] | None = None,
     constant_for: str | None = None,
     y0_name: str = "y0",
     check_count: Callable[[int], None] = lambda count: None,
@@ -81,7 +92,7 @@ def bind(
     _check_missing(dynamics, given, also_read)
     names = [*dynamics.params.names, *(name for name in given if name not in dynamics.params.names)]
     values: dict[str, Any] = {}
-    own_batches: dict[str, tuple[int, ...]] = {}
+    own_batches: dict[str, Shape] = {}
     validity = []
     for name in names:
         if name in dynamics.trees or is_surely_a_tree(given[name]):
@@ -126,7 +137,7 @@ def all_true(verdicts: Collection[Any]) -> Any:
     return functools.reduce(operator.and_, (v for v in verdicts if v is not True), np.asarray(True))
 
 
-def _check_missing(dynamics: Dynamics, given: Mapping[str, Any], also_read: Collection[str]) -> None:
+def _check_missing(dynamics: Dynamics, given: Params, also_read: Collection[str]) -> None:
     needed = [*dynamics.params.names, *also_read]
     if missing := [name for name in dict.fromkeys(needed) if name not in given]:
         strangers = [name for name in given if name not in needed]
@@ -143,15 +154,13 @@ def _check_unread(dynamics: Dynamics, names: Collection[str], reads: set[str]) -
             )
 
 
-def _tree_parameter(name: str, value: Any) -> tuple[ParameterTree, tuple[int, ...], Any]:
+def _tree_parameter(name: str, value: Any) -> tuple[ParameterTree, Shape, Any]:
     tree = ParameterTree.of(value, f"params[{name!r}]")
     verdicts = [check_bounds(array, UNBOUNDED, f"An array in params[{name!r}]", array.ndim) for array in tree.arrays]
     return tree, (), all_true(verdicts)
 
 
-def _parameter(
-    name: str, value: Any, shape: tuple[int, ...], bounds: tuple[float, float]
-) -> tuple[Any, tuple[int, ...], Any]:
+def _parameter(name: str, value: Any, shape: Shape, bounds: Bounds) -> tuple[Any, Shape, Any]:
     """A parameter's checked value, its batch shape, and which of its members are valid."""
     if type(value) is float and not shape and bounds[0] <= value <= bounds[1] and math.isfinite(value):
         # The commonest case, in a call that may take less time to solve than to check.
@@ -181,7 +190,7 @@ def _parameter(
     return value, batch_shape(value, shape, what), check_bounds(value, bounds, what, len(shape))
 
 
-def _flatten_parameter(value: Any, own_axes: int, shape: tuple[int, ...]) -> Any:
+def _flatten_parameter(value: Any, own_axes: int, shape: Shape) -> Any:
     if type(value) is np.ndarray and value.ndim == own_axes:
         return value[None]
     if isinstance(value, np.ndarray | jax.Array):
@@ -194,7 +203,7 @@ def _flatten_parameter(value: Any, own_axes: int, shape: tuple[int, ...]) -> Any
     return shared(value)
 
 
-def _check_constraints(dynamics: Dynamics, params: dict[str, Any], shape: tuple[int, ...]) -> Any:
+def _check_constraints(dynamics: Dynamics, params: dict[str, Any], shape: Shape) -> Any:
     if not dynamics.constraints or any(map(is_schedule, params.values())):
         return True
     verdicts = _test_constraints(dynamics, params)

@@ -1,28 +1,27 @@
 """The model that users write, checked when it is made."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..runtime import check_precision, float_type, listed, suggestion
+from ..runtime import check_precision, float_type, listed
 from . import _display
-from ._dynamics import Dynamics
-from ._equations import trace_model
-from ._events import Event, checked_events
-from ._flows import Flow, Route, checked_rate
-from ._tables import resolve_names
+from ._definition import Constraints, Definition, FlowsFunction, NewInfections
+from ._dynamics import Dynamics, trace_model
+from ._events import Event
+from ._flows import TracedFlow
+from ._named import ModelFunction
+from ._schedules import resolve_names
 from ._trees import ParameterTree, candidate_trees, is_surely_a_tree, suggests_a_tree
-from ._values import UNBOUNDED, as_mapping
-from ._variables import Declarations, Layout, Var
+from ._values import Params, as_mapping, checked_rate
+from ._variables import Declarations
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-Constraints = Mapping[str, Callable[[Any], Any]]
 
 
 class Model:
@@ -49,33 +48,25 @@ class Model:
         events: A mapping from name to `Event`.
     """
 
-    # Defaults for models that were pickled before these existed.
-    _events: tuple[tuple[str, Event], ...] = ()
-    _awaits_trees = False
-
     def __init__(
         self,
-        field: Callable[[Any, Any, Any], Any],
+        field: ModelFunction[object],
         states: Declarations,
         params: Declarations,
         *,
         infected: Sequence[str] = (),
-        new_infections: Callable[[Any, Any, Any], Mapping[str, Any]] | None = None,
+        new_infections: NewInfections | None = None,
         constraints: Constraints | None = None,
         name: str | None = None,
         events: Mapping[str, Event] | None = None,
     ) -> None:
-        self._declare(field, states, params, infected, constraints, name, events)
-        self._from_flows = False
-        self._new_infections = new_infections
-        if new_infections is not None and not self._infected:
-            raise ValueError("new_infections is given without infected=[...]. Name the infected states too.")
-        self._check()
+        arguments = (field, states, params, infected, constraints, name, events)
+        self._define(Definition.declare(*arguments, has_flows=False, new_infections=new_infections))
 
     @classmethod
     def from_flows(
         cls,
-        flows: Callable[[Any, Any, Any], Mapping[str, Flow]],
+        flows: FlowsFunction,
         states: Declarations,
         params: Declarations,
         *,
@@ -89,6 +80,7 @@ class Model:
         Each flow can be saved and fitted as exact incidence. A flow into an `infected` state from outside the
         infected states is a new infection.
 
+        >>> from jaxepi import Flow
         >>> def flows(t, y, p):
         ...     return {"infection": Flow("S", "I", p.beta * y.S * y.I), "recovery": Flow("I", "S", p.gamma * y.I)}
         >>> Model.from_flows(flows, states=["S", "I"], params=["beta", "gamma"], infected=["I"]).flows
@@ -106,46 +98,45 @@ class Model:
         Returns:
             The model.
         """
+        return cls._of(Definition.declare(flows, states, params, infected, constraints, name, events, has_flows=True))
+
+    @classmethod
+    def _of(cls, definition: Definition) -> "Model":
         model = cls.__new__(cls)
-        model._declare(flows, states, params, infected, constraints, name, events)
-        model._from_flows = True
-        model._new_infections = None
-        model._check()
+        model._define(definition)
         return model
 
     @property
     def name(self) -> str:
         """The model's name in messages."""
-        return self._name
+        return self._definition.name
 
     @property
     def states(self) -> tuple[str, ...]:
         """The names of the states, in order."""
-        return self._states.names
+        return self._definition.state_layout.names
 
     @property
     def params(self) -> tuple[str, ...]:
         """The names of the parameters."""
-        return self._params.names
+        return self._definition.parameter_layout.names
 
     @property
     def flows(self) -> tuple[str, ...]:
         """The names of the flows, if the model was made from them."""
-        return tuple(self._dynamics().flow_shapes)
+        return tuple(flow.name for flow in self._dynamics().flows)
 
     @property
     def infected(self) -> tuple[str, ...]:
         """The names of the infected states."""
-        return self._infected
+        return self._definition.infected
 
     @property
     def events(self) -> tuple[str, ...]:
         """The names of the events."""
-        return tuple(name for name, _ in self._events)
+        return tuple(self._definition.events)
 
-    def vector_field(
-        self, t: ArrayLike, y: Float[ArrayLike, " state"], params: Mapping[str, Any]
-    ) -> Float[Array, " state"]:
+    def vector_field(self, t: ArrayLike, y: Float[ArrayLike, " state"], params: Params) -> Float[Array, " state"]:
         """The derivative of one flat state, in the form that `diffrax.ODETerm` takes. It knows nothing of events.
 
         Args:
@@ -157,15 +148,16 @@ class Model:
             The derivative, shaped like `y`.
         """
         y = jnp.asarray(y, dtype=float)
-        if y.shape != (self._states.size,):
+        size = self._definition.state_layout.size
+        if y.shape != (size,):
             raise ValueError(
-                f"y has shape {y.shape}, but the flat state of {self._name} has shape ({self._states.size},). "
+                f"y has shape {y.shape}, but the flat state of {self.name} has shape ({size},). "
                 "For a batch, use jax.vmap."
             )
         dynamics = self._dynamics(params)
-        params, _ = resolve_names(params, self._params.shapes)
+        params, _ = resolve_names(params, dynamics.params.shapes)
         values: dict[str, Any] = {}
-        for name, shape in self._params.shapes.items():
+        for name, shape in dynamics.params.shapes.items():
             if name not in params:
                 raise ValueError(f"params lacks {name!r}. Give a value for each of {listed(self.params)}.")
             if name in dynamics.trees:
@@ -175,7 +167,7 @@ class Model:
                 values[name] = checked_rate(value, shape, f"params[{name!r}]")
         return dynamics.derivative(t, y, values)
 
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the flow diagram. Infected states and new infections are red.
 
         Args:
@@ -184,56 +176,40 @@ class Model:
         Returns:
             The figure.
         """
-        return _display.as_figure(self, ax)
+        return _display.as_figure(self._definition, self._known_flows(), ax)
 
     def _repr_html_(self) -> str:
-        return _display.as_html(self)
+        return _display.as_html(self._definition, self._known_flows(), self.__doc__)
+
+    def __repr__(self) -> str:
+        return _display.as_text(self._definition, self._known_flows())
 
     def __getstate__(self) -> dict[str, Any]:
         # A trace can be neither copied nor sent to another process, but is easily made again.
         return vars(self) | {"_dynamics_by_type": {}}
 
-    def __repr__(self) -> str:
-        return _display.as_text(self)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_definition" not in state:
+            # The first two releases kept its parts apart, and the first had neither events nor pytrees.
+            state["_definition"] = Definition(
+                name=state.pop("_name"),
+                function=state.pop("_function"),
+                has_flows=state.pop("_from_flows"),
+                states=state.pop("_states").declarations,
+                params=state.pop("_params").declarations,
+                infected=state.pop("_infected"),
+                new_infections=state.pop("_new_infections"),
+                constraints=dict(state.pop("_constraints")),
+                events=dict(state.pop("_events", ())),
+            )
+        vars(self).update({"_awaits_trees": False} | state)
 
-    def _routes(self) -> tuple[Route, ...]:
-        return () if self._awaits_trees and not self._dynamics_by_type else self._dynamics().routes
-
-    def _declare(
-        self,
-        function: Callable[..., Any],
-        states: Declarations,
-        params: Declarations,
-        infected: Sequence[str],
-        constraints: Constraints | None,
-        name: str | None,
-        events: Mapping[str, Event] | None,
-    ) -> None:
-        if not callable(function):
-            raise TypeError(f"A model is made from a function of (t, y, p), not from a {type(function).__name__}.")
-        self._function = function
-        self._name = name or str(getattr(function, "__name__", "model"))
-        self._states = Layout.declare("state", states, (0, math.inf))
-        self._events = tuple(checked_events(events).items())
-        declared = Layout.declare("parameter", params, UNBOUNDED)
-        # The name of an event's time is a parameter, whether or not it is declared.
-        times = {name: Var() for _, event in self._events for name in event._names if name not in declared.names}
-        self._params = Layout.declare(
-            "parameter", dict(zip(declared.names, declared.variables, strict=True)) | times, UNBOUNDED
-        )
-        if not self.states:
-            raise ValueError("states is empty. A model needs at least one state.")
-        infected = [infected] if isinstance(infected, str) else list(infected or ())
-        for state in infected:
-            if state not in self.states:
-                raise ValueError(f"infected names {state!r}, which is not a state. {suggestion(state, self.states)}")
-        self._infected = tuple(state for state in self.states if state in infected)
-        self._constraints = tuple((constraints or {}).items())
-        self._dynamics_by_type: dict[Any, Dynamics] = {}
-        self.__doc__ = function.__doc__
-
-    def _check(self) -> None:
+    def _define(self, definition: Definition) -> None:
         """Trace the model now, to find mistakes early, unless that must wait until a pytree parameter is seen."""
+        self._definition = definition
+        self._dynamics_by_type: dict[Hashable, Dynamics] = {}
+        self._awaits_trees = False
+        self.__doc__ = definition.function.__doc__
         try:
             self._dynamics()
         except (TypeError, AttributeError, IndexError, ValueError) as error:
@@ -241,7 +217,10 @@ class Model:
                 raise
             self._awaits_trees = True
 
-    def _dynamics(self, params: Any = None) -> Dynamics:
+    def _known_flows(self) -> tuple[TracedFlow, ...]:
+        return () if self._awaits_trees and not self._dynamics_by_type else self._dynamics().flows
+
+    def _dynamics(self, params: Params | None = None) -> Dynamics:
         given = {name: params[name] for name in self.params if name in params} if type(params) is dict else {}
         if not self._awaits_trees and not any(map(is_surely_a_tree, given.values())):
             return self._traced_with({})
@@ -256,7 +235,7 @@ class Model:
                 failures.append(error)
         failure = next((error for error in failures if not suggests_a_tree(error)), failures[-1])
         failure.add_note(
-            f"The model {self._name} calls, indexes or unpacks a parameter that is declared as one number. If that is "
+            f"The model {self.name} calls, indexes or unpacks a parameter that is declared as one number. If that is "
             "an array, declare it with Var(shape=...). If it is a pytree, such as a network, give it in params."
         )
         raise failure
@@ -265,11 +244,11 @@ class Model:
         leaves, structure = jax.tree.flatten(dict(trees))
         key = (float_type(), structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
         if key not in self._dynamics_by_type:
-            self._dynamics_by_type[key] = trace_model(self, trees)
+            self._dynamics_by_type[key] = trace_model(self._definition, trees)
         return self._dynamics_by_type[key]
 
 
-def dynamics_of(model: Any, params: Any = None) -> Dynamics:
+def dynamics_of(model: Model, params: Params | None = None) -> Dynamics:
     """The first step of every verb. A model with a pytree parameter can be traced only once it has seen `params`."""
     if not isinstance(model, Model):
         raise TypeError(

@@ -1,7 +1,7 @@
 """The `y` and the `p` that users' functions read."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +66,11 @@ class NamedValues(tuple):
         if isinstance(value, ParameterTree):
             return value.unpacked()
         return jnp.asarray(value) if isinstance(value, np.ndarray | np.generic | float) else value
+
+
+_Result = TypeVar("_Result")
+# A function of (t, y, p), for one member.
+ModelFunction: TypeAlias = Callable[[jax.Array, NamedValues, NamedValues], _Result]
 
 
 def named_values(

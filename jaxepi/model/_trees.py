@@ -10,9 +10,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ._schedules import Schedule
-from ._tables import NamedSchedule
-from ._values import as_floats
+from ._schedules import NamedSchedule, Schedule
+from ._values import Params, as_floats
 
 
 @jax.tree_util.register_dataclass
@@ -25,7 +24,7 @@ class ParameterTree:
     others: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: Any, what: str) -> "ParameterTree":
+    def of(cls, tree: object, what: str) -> "ParameterTree":
         leaves, structure = jax.tree.flatten(tree)
         arrays = [_copied(leaf, what) for leaf in leaves if _is_array(leaf)]
         return cls(arrays, structure, tuple(None if _is_array(leaf) else leaf for leaf in leaves))
@@ -35,7 +34,7 @@ class ParameterTree:
         return jax.tree.unflatten(self.structure, [next(arrays) if leaf is None else leaf for leaf in self.others])
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return isinstance(leaf, float) or eqx.is_array(leaf)
 
 
@@ -55,12 +54,12 @@ def suggests_a_tree(error: Exception) -> bool:
     return bool(_SIGNS_OF_A_TREE.search(str(error)))
 
 
-def is_surely_a_tree(value: Any) -> bool:
+def is_surely_a_tree(value: object) -> bool:
     """Whether a parameter's value can be neither numbers nor a function of time."""
     return type(value) is not float and isinstance(value, (Mapping, eqx.Module)) and not callable(value)
 
 
-def candidate_trees(params: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
+def candidate_trees(params: Params) -> Iterator[tuple[str, ...]]:
     """Each set of names that could be the pytrees among `params`, the likeliest first.
 
     A network and a function of time are both callable, and a list may be layers or numbers. Only the model's use of
@@ -79,5 +78,5 @@ def candidate_trees(params: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
             yield (*sure, *chosen)
 
 
-def _has_children(value: Any) -> bool:
+def _has_children(value: object) -> bool:
     return value is not None and not jax.tree_util.all_leaves([value])

@@ -1,20 +1,36 @@
-"""Turning what users pass into float arrays, and checking the values that can be seen."""
+"""The kinds of argument that users pass, turning them into float arrays, and checking those that can be seen."""
 
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..runtime import float_type, index_text, is_traced
+
+# A number, an array, or nested lists of numbers. Axes in front of a declared shape are batch axes.
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
+# From each parameter's name to numbers, a schedule, a function of t or a pytree.
+Params: TypeAlias = Mapping[str, Any]
+# From each state's name to its value (0 if left out), or an array with the states last.
+States: TypeAlias = Mapping[str, Any] | Numbers
+# States, or a function of p that returns them.
+InitialState: TypeAlias = States | Callable[[Any], States]
+# Times in increasing order.
+Times: TypeAlias = Numbers
+# A function of (y, p): one member's states and parameters, read as y.I and p.beta.
+StateFunction: TypeAlias = Callable[[Any, Any], Any]
+Shape: TypeAlias = tuple[int, ...]
+Bounds: TypeAlias = tuple[float, float]
 
 UNBOUNDED = (-math.inf, math.inf)
 
 
-def as_floats(value: Any, what: str, *, copy: bool = False) -> Any:
+def as_floats(value: object, what: str, *, copy: bool = False) -> Any:
     """A NumPy array, or a JAX array if `value` is traced. What an object will keep must be a `copy`."""
     if type(value) is float:
         return np.array(value, float_type())
@@ -41,8 +57,29 @@ def _traced_floats(value: Any, what: str) -> jax.Array:
     return array
 
 
-def _not_numbers(value: Any, what: str) -> TypeError:
+def _not_numbers(value: object, what: str) -> TypeError:
     return TypeError(f"{what} is {value!r:.80}. It must be a real number or a rectangular array of them.")
+
+
+def checked_rate(rate: object, shape: Shape, what: str) -> jax.Array:
+    """`rate` as floats of this shape. Only a scalar is spread, since any other mismatch is likely a slip."""
+    array = as_rate(rate, what)
+    if array.shape not in (shape, ()):
+        raise ValueError(
+            f"{what} has shape {array.shape}, but needs shape {shape}. Check the shapes declared with Var, or sum "
+            "over the extra axes."
+        )
+    return jnp.broadcast_to(array, shape)
+
+
+def as_rate(rate: object, what: str) -> jax.Array:
+    try:
+        array = jnp.asarray(rate, dtype=float)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or rate is None:
+        raise TypeError(f"{what} is {rate!r}. It must be a number or an array.")
+    return array
 
 
 def as_mapping(value: Any, what: str) -> dict[str, Any]:
@@ -54,7 +91,7 @@ def as_mapping(value: Any, what: str) -> dict[str, Any]:
     return dict(value)
 
 
-def batch_shape(value: Any, shape: tuple[int, ...], what: str) -> tuple[int, ...]:
+def batch_shape(value: Any, shape: Shape, what: str) -> Shape:
     """The axes in front of the declared `shape`."""
     split = value.ndim - len(shape)
     if split < 0 or value.shape[split:] != shape:
@@ -65,7 +102,7 @@ def batch_shape(value: Any, shape: tuple[int, ...], what: str) -> tuple[int, ...
     return tuple(value.shape[:split])
 
 
-def common_shape(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+def common_shape(batches: Mapping[str, Shape]) -> Shape:
     distinct = set(batches.values()) - {()}
     try:
         return np.broadcast_shapes(*distinct) if len(distinct) > 1 else next(iter(distinct), ())
@@ -77,7 +114,7 @@ def common_shape(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
         ) from None
 
 
-def check_bounds(value: Any, bounds: tuple[float, float], what: str, own_axes: int = 0) -> Any:
+def check_bounds(value: Any, bounds: Bounds, what: str, own_axes: int = 0) -> Any:
     """Raise if a visible value is not finite and within bounds. For a traced one, return which members are."""
     low, high = bounds
     if type(value) is np.ndarray and value.size:

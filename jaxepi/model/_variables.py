@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ..runtime import suggestion
 from ._named import named_values
+from ._values import Bounds, Shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Var:
     >>> contacts = Var(shape=(16, 16), bounds=(0, None), doc="row: the person; column: their contacts")
     """
 
-    shape: tuple[int, ...] = ()
+    shape: Shape = ()
     bounds: tuple[float | None, float | None] | None = None
     doc: str = ""
 
@@ -44,7 +45,7 @@ class ImportedVar(Var):
     """A variable from another format, which keeps its name even if that can be read only as `p["lambda"]`."""
 
 
-def _closed_interval(bounds: Any) -> tuple[float, float]:
+def _closed_interval(bounds: Any) -> Bounds:
     try:
         low, high = bounds
         low, high = float(-math.inf if low is None else low), float(math.inf if high is None else high)
@@ -67,7 +68,7 @@ class Layout:
     variables: tuple[Var, ...]
 
     @classmethod
-    def declare(cls, kind: str, declared: Declarations, default_bounds: tuple[float, float]) -> "Layout":
+    def declare(cls, kind: str, declared: Declarations, default_bounds: Bounds) -> "Layout":
         if isinstance(declared, str | set | frozenset) or not isinstance(declared, Iterable):
             raise TypeError(f"The {kind}s must be a list of names or a mapping from name to Var, not {declared!r}.")
         names = tuple(declared)
@@ -87,13 +88,17 @@ class Layout:
             variables.append(dataclasses.replace(var, bounds=var.bounds or default_bounds))
         return cls(kind, names, tuple(variables))
 
-    @functools.cached_property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        return {name: var.shape for name, var in zip(self.names, self.variables, strict=True)}
+    @property
+    def declarations(self) -> dict[str, Var]:
+        return dict(zip(self.names, self.variables, strict=True))
 
     @functools.cached_property
-    def bounds(self) -> dict[str, tuple[float, float]]:
-        return {name: _closed_interval(var.bounds) for name, var in zip(self.names, self.variables, strict=True)}
+    def shapes(self) -> dict[str, Shape]:
+        return {name: var.shape for name, var in self.declarations.items()}
+
+    @functools.cached_property
+    def bounds(self) -> dict[str, Bounds]:
+        return {name: _closed_interval(var.bounds) for name, var in self.declarations.items()}
 
     @functools.cached_property
     def slices(self) -> dict[str, slice]:
@@ -130,12 +135,12 @@ class Layout:
         return jnp.concatenate([jnp.ravel(values[name]) for name in self.names])
 
 
-def slices_of(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, slice]:
+def slices_of(shapes: Mapping[str, Shape]) -> dict[str, slice]:
     edges = itertools.accumulate(map(math.prod, shapes.values()), initial=0)
     return {name: slice(*pair) for name, pair in zip(shapes, itertools.pairwise(edges), strict=True)}
 
 
-def labels_of(shapes: Mapping[str, tuple[int, ...]]) -> tuple[str, ...]:
+def labels_of(shapes: Mapping[str, Shape]) -> tuple[str, ...]:
     """A label for each element: `S`, or `S[0]`, `S[1]`, ..."""
     return tuple(
         name + (f"[{','.join(map(str, index))}]" if index else "")

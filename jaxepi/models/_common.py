@@ -1,8 +1,8 @@
 """Declarations and flows that the catalogue's models share."""
 
-from typing import Any
+from jax import Array
 
-from ..model import Flow, Var
+from ..model import Flow, NamedValues, Var
 
 _COMPARTMENTS = {"S": "susceptible", "E": "exposed", "I": "infectious", "R": "recovered"}
 
@@ -19,6 +19,6 @@ def fractions(**docs: str) -> dict[str, Var]:
     return {name: Var(bounds=(0, 1), doc=doc) for name, doc in docs.items()}
 
 
-def deaths(rate: Any, y: Any) -> dict[str, Flow]:
+def deaths(rate: Array, y: NamedValues) -> dict[str, Flow]:
     """Natural deaths from every state, named `death_S`, `death_E` and so on."""
     return {f"death_{state}": Flow(state, None, rate * size) for state, size in y._asdict().items()}

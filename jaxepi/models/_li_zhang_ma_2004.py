@@ -1,9 +1,10 @@
 """Li, Zhang and Ma (2004): epidemic models with a general contact rate and constant immigration."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
-from ..model import Declarations, Flow, Model, Var
+from jax import Array
+
+from ..model import Declarations, Flow, Model, NamedValues, Var
 from ._common import compartments, deaths, fractions, non_negative
 
 _PARAMS = (
@@ -13,7 +14,7 @@ _PARAMS = (
 )
 
 
-def sirs_immigration_with(contact: Callable[[Any, Any], Any], params: Declarations) -> Model:
+def sirs_immigration_with(contact: Callable[[Array, NamedValues], Array], params: Declarations) -> Model:
     """The immigration model of Li, Zhang and Ma (2004) with your own contact law `B(N) = contact(N, p)`.
 
     The paper's results need `B > 0`, `B' <= 0` and `(N B)' >= 0`, which are not checked.
@@ -35,8 +36,8 @@ def sirs_immigration_with(contact: Callable[[Any, Any], Any], params: Declaratio
     return _model("sirs_immigration_with", contact, "given by the user", declared)
 
 
-def _model(name: str, contact: Callable[[Any, Any], Any], law: str, params: dict[str, Var]) -> Model:
-    def flows(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _model(name: str, contact: Callable[[Array, NamedValues], Array], law: str, params: dict[str, Var]) -> Model:
+    def flows(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
         S, I, R = y
         return {
             "immigration_S": Flow(None, "S", (1 - p.b - p.c) * p.A),
@@ -68,7 +69,7 @@ def _model(name: str, contact: Callable[[Any, Any], Any], law: str, params: dict
     )
 
 
-def _inflow_adds_up(p: Any) -> Any:
+def _inflow_adds_up(p: NamedValues) -> Array:
     return p.b + p.c <= 1
 
 

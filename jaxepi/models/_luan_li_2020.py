@@ -1,13 +1,13 @@
 """Luan and Li (2020), Lyapunov Functions for Higher-Dimensional Epidemiological Models."""
 
-from typing import Any
+from jax import Array
 
-from ..model import Flow, Model
+from ..model import Flow, Model, NamedValues
 from ..numerics import power
 from ._common import compartments, deaths, fractions, non_negative
 
 
-def _vertical(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _vertical(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """SIR with vertical transmission.
 
     S' = gamma N - beta S I / N - p gamma I
@@ -26,7 +26,7 @@ def _vertical(t: Any, y: Any, p: Any) -> dict[str, Flow]:
     }
 
 
-def _power(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _power(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """SEIR with power-law incidence.
 
     F  = beta I^p S^q
@@ -47,7 +47,7 @@ def _power(t: Any, y: Any, p: Any) -> dict[str, Flow]:
     }
 
 
-def _quadratic(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _quadratic(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """`seir_power` with p = 2 and q = 1, in scaled time and states.
 
     S' = alpha - alpha S - a I^2 S

@@ -1,8 +1,8 @@
 """The five textbook models: a closed population of size N, with incidence beta S I / N."""
 
-from typing import Any
+from jax import Array
 
-from ..model import Flow, Model
+from ..model import Flow, FlowsFunction, Model, NamedValues
 from ._common import compartments, non_negative
 
 _MEANINGS = {
@@ -14,7 +14,7 @@ _MEANINGS = {
 }
 
 
-def _sir(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _sir(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """Lasting immunity.
 
     S' = -beta S I / N
@@ -30,7 +30,7 @@ def _sir(t: Any, y: Any, p: Any) -> dict[str, Flow]:
     }
 
 
-def _sis(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _sis(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """No immunity.
 
     S' = -beta S I / N + gamma I
@@ -44,7 +44,7 @@ def _sis(t: Any, y: Any, p: Any) -> dict[str, Flow]:
     }
 
 
-def _sirs(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _sirs(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """Waning immunity.
 
     S' = -beta S I / N + omega R
@@ -56,7 +56,7 @@ def _sirs(t: Any, y: Any, p: Any) -> dict[str, Flow]:
     return _sir(t, y, p) | {"waning": Flow("R", "S", p.omega * y.R)}
 
 
-def _seir(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _seir(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """A latent period and lasting immunity.
 
     S' = -beta S I / N
@@ -73,7 +73,7 @@ def _seir(t: Any, y: Any, p: Any) -> dict[str, Flow]:
     }
 
 
-def _seirs(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _seirs(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """A latent period and waning immunity.
 
     S' = -beta S I / N + omega R
@@ -86,7 +86,7 @@ def _seirs(t: Any, y: Any, p: Any) -> dict[str, Flow]:
     return _seir(t, y, p) | {"waning": Flow("R", "S", p.omega * y.R)}
 
 
-def _textbook(name: str, flows: Any, states: str, *params: str) -> Model:
+def _textbook(name: str, flows: FlowsFunction, states: str, *params: str) -> Model:
     return Model.from_flows(
         flows,
         compartments(states),

@@ -1,13 +1,13 @@
 """Wang, Hong and Yan (2013), The Global Stability of a SEIRS Epidemic Model."""
 
-from typing import Any
+from jax import Array
 
-from ..model import Flow, Model
+from ..model import Flow, Model, NamedValues
 from ..numerics import power
 from ._common import compartments, deaths, non_negative
 
 
-def _flows(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _flows(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """SEIRS in which transmission falls as prevalence rises.
 
     F  = beta S I / (1 + alpha I^p)

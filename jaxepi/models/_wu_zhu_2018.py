@@ -1,13 +1,13 @@
 """Wu and Zhu (2018), Stability analysis of a class of SIRS epidemic model."""
 
-from typing import Any
+from jax import Array
 
-from ..model import Flow, Model
+from ..model import Flow, Model, NamedValues
 from ..numerics import power
 from ._common import compartments, deaths, non_negative
 
 
-def _flows(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _flows(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """SIRS in which transmission falls as prevalence rises.
 
     F  = beta S I / (1 + alpha I^p)

@@ -3,13 +3,13 @@
 The states are fractions of the population.
 """
 
-from typing import Any
+from jax import Array
 
-from ..model import Flow, Model
+from ..model import Flow, Model, NamedValues
 from ._common import compartments, deaths, non_negative
 
 
-def _seir(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _seir(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """SEIR in which the latent transmit too.
 
     F  = S (beta1 E + beta2 I)
@@ -29,7 +29,7 @@ def _seir(t: Any, y: Any, p: Any) -> dict[str, Flow]:
     }
 
 
-def _seirs(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _seirs(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """SEIRS in which the latent transmit too.
 
     F  = S (beta1 E + beta2 I)
@@ -43,7 +43,7 @@ def _seirs(t: Any, y: Any, p: Any) -> dict[str, Flow]:
     return _seir(t, y, p) | {"waning": Flow("R", "S", p.delta * y.R)}
 
 
-def _seis(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def _seis(t: Array, y: NamedValues, p: NamedValues) -> dict[str, Flow]:
     """SEIS in which the latent transmit too.
 
     F  = S (beta1 E + beta2 I)

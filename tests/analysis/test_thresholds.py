@@ -93,7 +93,9 @@ def test_a_state_that_transmits_but_is_not_listed_is_refused_by_every_verb():
 
 @pytest.mark.slow
 def test_a_latent_state_that_is_not_listed_is_refused_by_rt():
-    model = je.Model.from_flows(je.models.seir._function, list("SEIR"), je.models.seir.params, infected=["I"])
+    model = je.Model.from_flows(
+        je.models.seir._definition.function, list("SEIR"), je.models.seir.params, infected=["I"]
+    )
     params = {"beta": 0.5, "sigma": 0.3, "gamma": 0.2, "N": 1}
     assert is_refused("'E'", je.rt, model, params, hard.Path([0], S=[0.8], E=[0.1], I=[0.1], R=[0]))
 

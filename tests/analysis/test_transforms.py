@@ -123,7 +123,9 @@ def test_an_infinite_slope_is_not_given_as_zero():
 @pytest.mark.parametrize("verb", [je.r0, je.equilibria, je.endemic_equilibrium, functools.partial(je.r0, period=1)])
 def test_events_are_refused_by_name(verb):
     pulse = je.Event(at=[10], do=lambda t, y, p: {"S": y.S / 2})
-    model = je.Model.from_flows(SIS._function, SIS.states, SIS.params, infected=["I"], events={"pulse": pulse})
+    model = je.Model.from_flows(
+        SIS._definition.function, SIS.states, SIS.params, infected=["I"], events={"pulse": pulse}
+    )
     with pytest.raises(ValueError, match="has the events 'pulse'"):
         verb(model, PARAMS)
 

@@ -122,7 +122,8 @@ def test_r0_of_an_imported_model_batches_and_differentiates(tmp_path):
 def test_an_imported_model_pickles_and_draws(tmp_path):
     read = pickle.loads(pickle.dumps(je.read_sbml(outbreak().write(tmp_path))))
     assert read.y0(read.params | {"N": 50.0}) == {"S": 49, "class": 0, "in": 1, "_mild": 0}
-    assert "onset:class>_mild" in read.model.flows
+    assert read.model.flows == ("infection", "onset", "recovery", "clearance")
+    assert "class -> 0.7 in + 0.3 _mild" in repr(read.model)
     assert "Flow diagram" in read._repr_html_()
 
 

@@ -65,6 +65,7 @@ POLICY = je.Model(
 
 
 def policy_by_scipy(on, off):
+    named = POLICY._definition.state_layout.named
     t, y = 0, np.array([0.999, 0.001, 0, 0])
     while t < 300:
 
@@ -72,7 +73,7 @@ def policy_by_scipy(on, off):
             return z[1] - target
 
         level.terminal = True
-        field = lambda t, z: lockdown(t, POLICY._states.named(dict(zip(POLICY.states, z, strict=True))), None)  # noqa: E731
+        field = lambda t, z: lockdown(t, named(dict(zip(POLICY.states, z, strict=True))), None)  # noqa: E731
         part = solve_ivp(field, (t, 300), y, "DOP853", events=level, rtol=1e-12, atol=1e-14)
         t, y = part.t[-1], part.y[:, -1]
         y[2] = 1 - y[2] if part.status else y[2]
