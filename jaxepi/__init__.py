@@ -13,7 +13,7 @@ from .numerics import power
 from .runtime import JaxepiWarning, Status
 
 if TYPE_CHECKING:
-    from . import analysis, fitting, models, sensitivity
+    from . import analysis, fitting, models, sensitivity, solvers
     from .analysis import Equilibrium, bifurcation, endemic_equilibrium, equilibria, jacobian, r0, rt, stability
     from .analysis.bifurcation import continuation, limit_cycle
     from .analysis.stability import check_lyapunov
@@ -67,6 +67,7 @@ __all__ = [
     "rt",
     "sensitivity",
     "simulate",
+    "solvers",
     "stability",
     "sweep",
 ]
@@ -78,6 +79,7 @@ _MODULES = {
     "fitting": ".fitting",
     "models": ".models",
     "sensitivity": ".sensitivity",
+    "solvers": ".solvers",
     "stability": ".analysis.stability",
 }
 _NAMES = {

@@ -12,6 +12,7 @@ import jaxepi
 
 # The other classes are results, whose constructors are private.
 MADE_BY_USERS = {"Event", "Flow", "LogNormal", "Model", "NegBinomial", "Noise", "Normal", "Observed", "Poisson", "Var"}
+MADE_BY_USERS |= {"RelativeController"}
 
 
 def entry(name: str) -> str:

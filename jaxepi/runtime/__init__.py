@@ -16,10 +16,12 @@ from ._batching import (
 )
 from ._compiling import eager_jit
 from ._devices import (
+    PROGRAMS,
     Platform,
+    ProgramName,
     device_of,
     eager_mesh,
-    forced_platform,
+    forced_program,
     free_devices,
     mesh_for,
     on_automatic_axes,
@@ -48,12 +50,14 @@ from ._notebook import NotebookView
 from ._status import STIFF, Status
 
 __all__ = [
+    "PROGRAMS",
     "SMALLEST_SHARE",
     "STIFF",
     "Blockwise",
     "JaxepiWarning",
     "NotebookView",
     "Platform",
+    "ProgramName",
     "Status",
     "array_module",
     "check_precision",
@@ -64,7 +68,7 @@ __all__ = [
     "eager_mesh",
     "float_type",
     "for_each_in_threads",
-    "forced_platform",
+    "forced_program",
     "free_devices",
     "in_threads",
     "index_text",

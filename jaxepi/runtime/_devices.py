@@ -12,6 +12,8 @@ import numpy as np
 from ._jax_state import is_eager
 
 Platform = Literal["cpu", "gpu"]
+ProgramName = Literal["cpu", "gpu", "diffrax"]
+PROGRAMS = ("cpu", "gpu", "diffrax")
 
 
 def placed_arrays(tree: Any) -> list[jax.Array]:
@@ -28,17 +30,22 @@ def device_of(tree: Any = None) -> Any:
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
-def forced_platform() -> Platform | None:
+def forced_program() -> ProgramName | None:
     """The program that the environment variable `JAXEPI_PROGRAM` asks for, if any."""
     forced = os.environ.get("JAXEPI_PROGRAM") or None
-    if forced not in (None, "cpu", "gpu"):
-        raise ValueError(f"The environment variable JAXEPI_PROGRAM is {forced!r}. Set it to cpu or gpu, or unset it.")
-    return cast("Platform | None", forced)
+    if forced not in (None, *PROGRAMS):
+        raise ValueError(
+            f"The environment variable JAXEPI_PROGRAM is {forced!r}. Set it to cpu, gpu or diffrax, or unset it."
+        )
+    return cast("ProgramName | None", forced)
 
 
 def platform_of(tree: Any = None) -> Platform:
     """The program for a call with these arguments: "gpu" for any accelerator, unless another is forced."""
-    return forced_platform() or ("cpu" if device_of(tree).platform == "cpu" else "gpu")
+    forced = forced_program()
+    if forced == "cpu" or forced == "gpu":
+        return forced
+    return "cpu" if device_of(tree).platform == "cpu" else "gpu"
 
 
 @contextlib.contextmanager

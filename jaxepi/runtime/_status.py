@@ -40,7 +40,10 @@ _MESSAGES = {
         "The step size shrank to nothing. The solution probably blows up in finite time: check the model and its "
         "parameters."
     ),
-    Status.MAX_STEPS: ("The solver ran out of steps. Raise max_steps, loosen rtol or set atol."),
+    Status.MAX_STEPS: (
+        "The solver ran out of steps. Raise max_steps, loosen rtol or set atol. If you chose the solver or the program "
+        "and the model is stiff, give solver=jaxepi.solvers.Rodas4()."
+    ),
     Status.UNDERFLOW: (
         "A state fell below what floating point can hold and then grew again, so the time of its return is unknown. "
         "Add a small import of infection, or end the run sooner."

@@ -67,7 +67,7 @@ def check_output_fits(
 
 
 def _jacobian_shape(plan: Plan, leaves: Sequence[Any], directions: int) -> tuple[int, int, int]:
-    values = len(plan.system.rows) * plan.jet_size(leaves) * (1 + directions)
+    values = len(plan.system.rows) * plan.dual_size(leaves) * (1 + directions)
     return member_count(leaves), plan.unpack(leaves)[0].ts.shape[1], values
 
 

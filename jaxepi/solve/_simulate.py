@@ -29,7 +29,7 @@ from ..model import (
     common_shape,
     dynamics_of,
 )
-from ..runtime import is_traced, listed, place_like, placement_of, suggestion
+from ..runtime import ProgramName, is_traced, listed, place_like, placement_of, suggestion
 from ._integrate import integrate
 from ._memory import check_output_fits
 from ._method import Method
@@ -52,6 +52,7 @@ def simulate(
     adjoint: diffrax.AbstractAdjoint | None = None,
     max_steps: int | None = None,
     max_step: float | None = None,
+    program: ProgramName | None = None,
 ) -> Solution:
     """Solve `model` from `y0` at `t0`, for every member of the batch, and return it at the times `ts`.
 
@@ -71,12 +72,14 @@ def simulate(
         save: The states and flows to keep, by default all states. A flow is the amount since the previous time.
         rtol: The error allowed in each step, relative to each state's own size.
         atol: An absolute error to allow as well. Troughs and tails below it are then wrong.
-        solver: A Diffrax solver, by default `Tsit5`. An explicit Runge-Kutta one, such as `Dopri8` for tight
-            tolerances, runs as fast as the default. Any other runs through `diffeqsolve`.
+        solver: A Diffrax solver, by default `Tsit5`. Diffrax's explicit Runge-Kutta solvers, such as `Dopri8` for
+            tight tolerances, run as fast as the default. Any other, such as your own, takes every step itself.
         adjoint: A Diffrax adjoint, to choose how derivatives are taken. By default the cheaper mode is.
         max_steps: The steps a member may take, by default 100,000. Steps cut short by an output or by a jump in time
             do not count.
         max_step: The longest step. Jumps and smooth bumps in time need none, unless a bump comes from a network.
+        program: "cpu" or "gpu" for the fast program of that kind of device, by default the one where the call runs; or
+            "diffrax" for plain `diffeqsolve`, which is slower and refuses jumps whose times are not known at the start.
 
     Returns:
         The solution. A member that failed is NaN and not `ok`, and an eager call warns of it.
@@ -92,7 +95,7 @@ def simulate(
     problem = Problem.of(dynamics, members, members.flatten(start), members.flatten(times, 1), list(shapes))
     if times_are_valid is not True:
         problem = dataclasses.replace(problem, valid=problem.valid & members.flatten(times_are_valid))
-    method = Method.of(rtol, atol, max_steps, max_step=max_step, solver=solver, adjoint=adjoint)
+    method = Method.of(rtol, atol, max_steps, max_step=max_step, solver=solver, adjoint=adjoint, program=program)
 
     if members.count == 0:
         ys = np.empty((0, times.shape[-1], rows), times.dtype)

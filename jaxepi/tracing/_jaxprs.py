@@ -142,7 +142,7 @@ def unroll_scan(
     take: Callable[[Any, int], Any],
     stack: Callable[[list[Any]], Any],
 ) -> list[Any]:
-    """A scan's outputs, by evaluating its body under `rule` once for each turn."""
+    """A scan's outputs, by evaluating its body under `rule` once for each iteration."""
     (body,) = equation.graphs
     constants, carry, arrays = scan_parts(equation, inputs)
     order = slice(None, None, -1 if equation.params["reverse"] else 1)

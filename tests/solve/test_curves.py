@@ -28,7 +28,7 @@ def gathering(rate):
     )
 
 
-def turns(model, params, ts):
+def attempts(model, params, ts):
     dynamics = dynamics_of(model, params)
     problem = Problem.of(dynamics, bind(dynamics, params, [1.0]), ts[:1], ts[None], ["x"])
     return int(integrate(problem, Method.of()).work[0])
@@ -39,7 +39,7 @@ def test_bumps_of_any_width_are_found(shape):
     bump = BUMPS[shape]
     random = np.random.default_rng(0)
     widths = np.geomspace(1e-4, 200, 60)
-    # Among them are the borders of the survey's pieces.
+    # Among them are the borders of the pieces on which the curve is bounded.
     centres = np.where(np.arange(60) % 3, random.uniform(0, YEAR, 60), random.integers(1, 16, 60) * YEAR / 16)
     model = gathering(lambda x: bump(x, jnp))
     sol = je.simulate(model, {"centre": centres, "width": widths}, widths[:, None], [0, YEAR])
@@ -69,19 +69,19 @@ def test_a_bump_that_cannot_be_bounded_is_sampled_between_any_two_outputs():
 def test_broad_curves_take_few_steps():
     model = gathering(lambda x: 1e-3 * (1 + jnp.cos(x)))
     seasons = {"centre": 0.0, "width": YEAR / (2 * np.pi)}
-    assert turns(model, seasons, np.array([0, YEAR])) < 32
+    assert attempts(model, seasons, np.array([0, YEAR])) < 32
     # The steps are then cut to five outputs, and not to one.
-    assert turns(model, seasons, np.arange(3651.0)) < 800
+    assert attempts(model, seasons, np.arange(3651.0)) < 800
 
 
 def test_a_curve_that_divides_by_zero_until_it_starts_costs_no_more_steps():
     model = gathering(lambda x: 1 / (1 + 1 / jnp.maximum(x, 0)))
     params = {"centre": 300.0, "width": 1.0}
     assert je.simulate(model, params, [1], [0, YEAR])["x"][-1] == pytest.approx(66 - np.log(66), rel=1e-5)
-    assert turns(model, params, np.array([0, YEAR])) < 400
+    assert attempts(model, params, np.array([0, YEAR])) < 400
 
 
-def test_the_derivative_through_a_surveyed_curve():
+def test_the_derivative_through_a_bounded_curve():
     model = gathering(jax.nn.sigmoid)
     slope = jax.grad(lambda centre: je.simulate(model, {"centre": centre, "width": 30}, [1], [0, YEAR])["x"][-1])
     assert slope(100.0) == pytest.approx(expit(-100 / 30) - expit((YEAR - 100) / 30), rel=1e-5)

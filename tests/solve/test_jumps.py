@@ -296,6 +296,6 @@ def test_a_function_of_time_is_checked_against_its_bounds():
         run(0.4)
 
 
-def test_a_solver_that_cannot_follow_the_jumps_says_so():
-    with pytest.warns(je.JaxepiWarning, match="cannot follow"):
-        assert recovered(2e4, 0.05, solver=diffrax.Kvaerno5()) == pytest.approx(533_757.6, rel=1e-5)
+@pytest.mark.slow
+def test_an_implicit_solver_of_diffraxs_follows_the_jumps():
+    assert recovered(2e4, 0.05, solver=diffrax.Kvaerno5()) == pytest.approx(533_757.6, rel=1e-5)

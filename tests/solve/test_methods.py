@@ -1,8 +1,8 @@
-"""The numerical methods, and the programs that run them."""
+"""What rests on JAX's internals: the passes that lay a member across lanes, and the fused loop."""
 
+import functools
 import re
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,63 +10,13 @@ import pytest
 from jax.extend.core import primitives
 
 import jaxepi as je
-from jaxepi.solve.programs import _block, _fusion, _lanes, _scalars
+from jaxepi.solve.programs import _fusion, _lanes, _scalars
 from jaxepi.solve.programs._sums import REDUCTIONS
-from jaxepi.solve.stepping import tableau_of
-from jaxepi.solve.stepping._rosenbrock import rosenbrock_step
-from jaxepi.solve.stepping._runge_kutta import runge_kutta_step
 from jaxepi.solve.stepping.jumps import _dependence, _intervals, _normal_form
 from jaxepi.tracing import all_equations, traced_graph
 from tests.shared import on_cpu_program
 
-Y0 = jnp.array([0.9, 0.4])
-
-
-def field(t, y):
-    return jnp.stack([-y[0] * y[1] + jnp.sin(t), y[0] * y[1] - 0.3 * y[1]])
-
-
-def end_and_middle(step, h):
-    return jnp.stack([step.z, Y0 + 0.4 * h * sum(c * 0.4**power for power, c in enumerate(step.coefficients))])
-
-
-def by_diffrax(solver, h):
-    term = diffrax.ODETerm(lambda t, y, _: field(t, y))
-    y1, _, dense, *_ = solver.step(term, 0.5, 0.5 + h, Y0, None, solver.init(term, 0.5, 0.5 + h, Y0, None), False)
-    return jnp.stack([y1, solver.interpolation_cls(t0=0.5, t1=0.5 + h, **dense).evaluate(0.5 + 0.4 * h)])
-
-
-@pytest.mark.parametrize("name", ["Tsit5", "Dopri5", "Dopri8", "Bosh3", "Heun", "Midpoint", "Ralston"])
-def test_an_explicit_step_is_diffraxs(name):
-    solver = getattr(diffrax, name)()
-    ours = jax.jit(lambda h: end_and_middle(runge_kutta_step(tableau_of(solver), field, 0.5, Y0, field(0.5, Y0), h), h))
-    # Dopri8 has an interpolant of ours.
-    compared = slice(1 if name == "Dopri8" else 2)
-    expected = jax.jit(by_diffrax, static_argnums=0)(solver, 0.7)
-    np.testing.assert_allclose(ours(0.7)[compared], expected[compared], rtol=1e-11)
-
-
-def test_dopri8s_interpolant_has_order_seven():
-    @jax.jit
-    def error(h):
-        step = runge_kutta_step(tableau_of(diffrax.Dopri8()), field, 0.5, Y0, field(0.5, Y0), h)
-        return jnp.abs(end_and_middle(step, h)[1] - by_diffrax(diffrax.Dopri8(), 0.4 * h)[0]).max()
-
-    assert np.log2(error(0.4) / error(0.2)) > 7.5
-
-
-def test_rodas_has_order_four_and_its_interpolant_order_three():
-    @jax.jit
-    def error(h):
-        return jnp.abs(end_and_middle(rosenbrock_step(field, 0.5, Y0, h), h) - by_diffrax(diffrax.Dopri8(), h)).max(1)
-
-    np.testing.assert_allclose(np.log2(error(0.04) / error(0.02)), [5, 4], atol=0.2)
-
-
-def test_dopri8_takes_fewer_steps_at_a_tight_tolerance():
-    model = je.Model(lambda t, y, p: (y.x * (1 - y.x),), ["x"], [])
-    sol = je.simulate(model, {}, [1e-6], np.linspace(0, 30, 61), rtol=1e-12, solver=diffrax.Dopri8(), max_steps=200)
-    np.testing.assert_allclose(sol["x"], 1 / (1 + (1e6 - 1) * np.exp(-sol.ts)), rtol=1e-10)
+pytestmark = pytest.mark.internals
 
 
 def algebra(matrix, vector, index):
@@ -137,11 +87,25 @@ def test_xla_keeps_the_fused_loop_and_its_results_are_the_plain_ones(monkeypatch
     compiled = jax.jit(infected).lower(*arguments).compile()
     # One for the explicit method and one for the implicit.
     assert len(re.findall(r' call\(.*inlineable="false",xla_cpu_small_call="true"', compiled.as_text())) == 2
-    jax.clear_caches()
-    monkeypatch.setattr(_block, "fused", lambda function, leaves: function(leaves, True))
-    plain = jax.jit(infected).lower(*arguments).compile()
+    monkeypatch.setenv("JAXEPI_FUSE", "0")
+    plain = jax.jit(lambda *arguments: infected(*arguments)).lower(*arguments).compile()
     assert 'inlineable="false"' not in plain.as_text()
     np.testing.assert_allclose(compiled(*arguments), plain(*arguments), rtol=1e-10)
+
+
+@on_cpu_program
+def test_the_fused_loop_turns_itself_off_where_xla_does_not_take_it(monkeypatch):
+    model = je.Model(lambda t, y, p: (-p.rate * y.unfused,), ["unfused"], ["rate"])
+    monkeypatch.setattr(_fusion, "_marked", lambda value: value)
+    monkeypatch.setattr(_fusion, "_xla_takes_the_mark", functools.cache(_fusion._xla_takes_the_mark.__wrapped__))
+    with pytest.warns(je.JaxepiWarning, match="does not take the solver's fused loop"):
+        assert je.simulate(model, {"rate": 1}, [1], [0, 1]).ys[-1, 0] == pytest.approx(1 / np.e, rel=1e-6)
+
+
+def test_a_bad_setting_of_the_switch_is_refused(monkeypatch):
+    monkeypatch.setenv("JAXEPI_FUSE", "no")
+    with pytest.raises(ValueError, match="JAXEPI_FUSE is 'no'"):
+        infected(0.1, np.ones((12, 12)))
 
 
 def test_what_is_matched_by_name_still_has_that_name():

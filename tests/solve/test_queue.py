@@ -6,33 +6,33 @@ import pytest
 
 import jaxepi as je
 from jaxepi.solve.programs import _threads
-from jaxepi.solve.programs._queue import in_order_of_cost, split_off_pilot
+from jaxepi.solve.programs._queue import in_order_of_cost, split_off_sample
 from tests.shared import on_cpu_program
 
 LANES = 32
 
 
-def queued(inputs, turns):
-    pilot, rest = split_off_pilot(*inputs.shape, LANES, 256)
-    return np.concatenate([pilot, in_order_of_cost(inputs, pilot, turns[pilot], rest, LANES)])
+def queued(inputs, attempts):
+    sample, rest = split_off_sample(*inputs.shape, LANES, 256)
+    return np.concatenate([sample, in_order_of_cost(inputs, sample, attempts[sample], rest, LANES)])
 
 
-def waiting(turns):
-    return turns.reshape(-1, LANES).max(1).mean() / turns.mean() - 1
+def waiting(attempts):
+    return attempts.reshape(-1, LANES).max(1).mean() / attempts.mean() - 1
 
 
 def test_like_members_share_a_block():
     inputs = np.random.default_rng(0).uniform([1e-9, -1], [1e-6, 1], (8192, 2))
-    turns = 400 + 10 * np.log(inputs[:, 0]) + 100 * inputs[:, 1] ** 2
-    order = queued(inputs, turns)
-    assert np.array_equal(np.sort(order), np.arange(len(turns)))
-    assert waiting(turns[order]) < waiting(turns) / 10
+    attempts = 400 + 10 * np.log(inputs[:, 0]) + 100 * inputs[:, 1] ** 2
+    order = queued(inputs, attempts)
+    assert np.array_equal(np.sort(order), np.arange(len(attempts)))
+    assert waiting(attempts[order]) < waiting(attempts) / 10
 
 
 def test_a_grid_keeps_an_order_that_no_regression_would_find():
     inputs = np.linspace(0, 100, 8192)[:, None]
-    turns = 100 + 50 * np.sin(inputs[:, 0])
-    assert waiting(turns[queued(inputs, turns)]) == pytest.approx(waiting(turns))
+    attempts = 100 + 50 * np.sin(inputs[:, 0])
+    assert waiting(attempts[queued(inputs, attempts)]) == pytest.approx(waiting(attempts))
 
 
 @on_cpu_program

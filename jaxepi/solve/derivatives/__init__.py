@@ -5,5 +5,6 @@ derivative is a solve of its own, forwards or backwards as JAX comes to need it 
 """
 
 from ._rules import solve
+from ._through_diffrax import solve_through_diffrax
 
-__all__ = ["solve"]
+__all__ = ["solve", "solve_through_diffrax"]

@@ -14,19 +14,20 @@ import numpy as np
 from jax import Array
 
 from ...runtime import Status
+from ...solvers import Duals
 from .._problem import Result
-from ..stepping import Jet, Plan
-from ._solve import solve
+from ..stepping import Plan
+from ._primitives import Solver
 
 
 def with_jacobian(
-    plan: Plan, leaves: Sequence[Any], moved: tuple[int, ...], changes: Sequence[Any]
-) -> tuple[Result, Jet]:
+    solve: Solver, plan: Plan, leaves: Sequence[Any], moved: tuple[int, ...], changes: Sequence[Any]
+) -> tuple[Result, Duals]:
     """The result, and the change in its outputs for these `changes` in the leaves that `moved` lists."""
     scales, directions = _directions([leaves[position] for position in moved])
-    jets = solve(plan.with_order(moved), [*leaves, *directions])
-    values, derivatives = jets.ys
-    return jets._replace(ys=values), _contract(derivatives, jets.status, scales, list(changes))
+    duals = solve(plan.with_order(moved), [*leaves, *directions])
+    values, derivatives = duals.ys
+    return duals._replace(ys=values), _contract(derivatives, duals.status, scales, list(changes))
 
 
 def direction_count(leaves: Sequence[Any], moved: tuple[int, ...]) -> int:
@@ -37,6 +38,16 @@ def scale_of(leaf: Any) -> Array:
     """A typical change in each element. A direction of this length gives a derivative in the state's own units."""
     smallest = float(jnp.finfo(leaf.dtype).tiny) ** 0.25
     return jnp.where(jnp.isfinite(leaf) & (leaf != 0), jnp.maximum(jnp.abs(leaf), smallest), 1)
+
+
+@jax.jit
+def mixed_direction(leaves: list[Any]) -> list[Array]:
+    """One direction that moves every element, by irregular amounts so that their effects do not cancel."""
+    weights = (1.5 + np.cos(np.arange(math.prod(leaf.shape[1:])) + i) / 2 for i, leaf in enumerate(leaves))
+    return [
+        (scale_of(leaf) * w.reshape(1, *leaf.shape[1:]).astype(leaf.dtype))[:, None]
+        for leaf, w in zip(leaves, weights, strict=True)
+    ]
 
 
 @jax.jit
@@ -51,7 +62,7 @@ def _directions(leaves: list[Any]) -> tuple[list[Array], list[Array]]:
 
 
 @jax.jit
-def _contract(derivatives: Jet, status: Array, scales: list[Array], changes: list[Any]) -> Jet:
+def _contract(derivatives: Duals, status: Array, scales: list[Array], changes: list[Any]) -> Duals:
     count = len(status)
     relative = [change / scale for change, scale in zip(changes, scales, strict=True)]
     parts = [jnp.broadcast_to(part.reshape(len(part), -1), (count, math.prod(part.shape[1:]))) for part in relative]

@@ -10,21 +10,20 @@ Its operands are the leaves of x, the directions of the closed slots in order, a
 
 import functools
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.interpreters import ad, batching
 
 from ...runtime import Status, member_count
 from .._memory import jacobian_fits
 from ..stepping import Plan
-from ._jacobians import direction_count, scale_of, with_jacobian
+from ._jacobians import direction_count, mixed_direction, scale_of, with_jacobian
 from ._primitives import Solver, bind, define_primitive, merged_members
+from ._solve import solve
 
 # For each direction, the positions of the leaves that it moves.
 Slots = tuple[tuple[int, ...], ...]
@@ -67,7 +66,7 @@ def _compute(solver: Solver, *operands: Any, plan: Plan, slots: Slots, open_slot
     else:
         wanted = slots[open_slot]
         cotangent = operands[-1] * lengths[:, None, None]
-        leaves += [*_probe([leaves[position] for position in wanted]), cotangent]
+        leaves += [*mixed_direction([leaves[position] for position in wanted]), cotangent]
         result = solver(plan.with_order(wanted)._replace(adjoint=True), leaves)
         outputs = result.ys
     return _finished(outputs, result.status)
@@ -83,16 +82,6 @@ def _normalised(leaves: list[Any], changes: list[Any]) -> tuple[list[Array], Arr
     if all(len(change) == 1 for change in changes):
         length = length.max(keepdims=True)
     return [(change / length.reshape(-1, *[1] * (change.ndim - 1)))[:, None] for change in changes], length
-
-
-@jax.jit
-def _probe(leaves: list[Any]) -> list[Array]:
-    """One direction that moves every element, by irregular amounts so that their effects do not cancel."""
-    weights = (1.5 + np.cos(np.arange(math.prod(leaf.shape[1:])) + i) / 2 for i, leaf in enumerate(leaves))
-    return [
-        (scale_of(leaf) * w.reshape(1, *leaf.shape[1:]).astype(leaf.dtype))[:, None]
-        for leaf, w in zip(leaves, weights, strict=True)
-    ]
 
 
 @jax.jit
@@ -186,7 +175,9 @@ def _batched(
         if 2 * size >= direction_count(leaves, slots[0]) and jacobian_fits(
             plan, leaves, direction_count(leaves, slots[0])
         ):
-            along = jax.vmap(lambda *changes: with_jacobian(plan, leaves, slots[0], changes)[1], tuple(axes[base:]))
+            along = jax.vmap(
+                lambda *changes: with_jacobian(solve, plan, leaves, slots[0], changes)[1], tuple(axes[base:])
+            )
             return [along(*operands[base:])], [0]
 
     merged, size, count = merged_members(operands, axes)

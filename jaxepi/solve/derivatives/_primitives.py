@@ -52,7 +52,7 @@ def define_primitive(name: str, compute: Callable[..., list[Any]], shapes: Calla
 def bind(primitive: Primitive, operands: Sequence[Any], plan: Plan, *, cost: int = 1, **params: Any) -> list[Array]:
     """Apply the primitive, on the devices that suit its batch. It does the work of `cost` plain solves."""
     operands = list(operands)
-    if plan.mesh is None:
+    if plan.mesh is None and plan.can_be_sharded:
         mesh = mesh_for(operands, use_every_core=uses_every_core(plan, operands, cost) and not is_eager(()))
         plan = plan._replace(mesh=mesh)
         if isinstance(mesh, jax.sharding.Mesh):

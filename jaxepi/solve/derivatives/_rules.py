@@ -24,7 +24,7 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan) -> tuple
         result = solve(plan, leaves)
         change = jax.tree.map(zero_like, result.ys)
     elif _carries_jacobian(plan, leaves, direction_count(leaves, moved)):
-        result, change = with_jacobian(plan, leaves, moved, changes)
+        result, change = with_jacobian(solve, plan, leaves, moved, changes)
     else:
         result = solve(plan, leaves)
         leaves = list(leaves)

@@ -7,5 +7,6 @@ from ._batch import solve_batch, uses_every_core
 from ._block import result_shapes
 from ._diffeqsolve import solve_with_diffrax
 from ._eager import solve_eagerly
+from ._fusion import is_fusion_wanted
 
-__all__ = ["result_shapes", "solve_batch", "solve_eagerly", "solve_with_diffrax", "uses_every_core"]
+__all__ = ["is_fusion_wanted", "result_shapes", "solve_batch", "solve_eagerly", "solve_with_diffrax", "uses_every_core"]

@@ -33,15 +33,18 @@ _WORTH_EVERY_CORE = 2**12
 
 
 def programs(plan: Plan, platform: Platform, count: int) -> list[Program]:
-    """Each solves the members that those before it left with the status `STIFF`. The last is the implicit method."""
+    """Each solves the members that those before it left with the status `STIFF`. The last hands none on."""
+    last_resort = Program(platform, Scheme(implicit=True, slides=True))
+    if not plan.positions[1].has_fused_solver:
+        return [last_resort]
     has_stragglers = platform == "gpu" and count > _WARP * _VECTOR_WIDTH
     second = [Program(platform, Scheme(slides=True))] if has_stragglers or plan.system.sliding_slots else []
-    return [Program(platform, Scheme(), has_stragglers), *second, Program(platform, Scheme(implicit=True, slides=True))]
+    return [Program(platform, Scheme(), has_stragglers), *second, last_resort]
 
 
 def widest_block(plan: Plan, program: Program, leaves: Sequence[Any]) -> int:
     """The number of lanes in a full block."""
-    numbers = plan.system.size * plan.jet_size(leaves)
+    numbers = plan.system.size * plan.dual_size(leaves)
     if program.scheme.implicit:
         numbers *= plan.system.size + 1
     if plan.adjoint:
@@ -60,7 +63,7 @@ def widest_block(plan: Plan, program: Program, leaves: Sequence[Any]) -> int:
 def uses_every_core(plan: Plan, leaves: Sequence[Any], cost: int = 1) -> bool:
     """Whether a batch is large enough to spread over the devices of a CPU, if each member costs this many solves."""
     count = member_count(leaves)
-    work = count * plan.system.size * plan.jet_size(leaves) * cost
+    work = count * plan.system.size * plan.dual_size(leaves) * cost
     return count >= _VECTOR_WIDTH * jax.local_device_count() and work >= _WORTH_EVERY_CORE
 
 

@@ -9,26 +9,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...runtime import Status, member_count
+from ...solvers import Dual
 from .._problem import Result
-from ..stepping import Controller, Plan, Progress, Turn
+from ..stepping import Attempt, MemberState, Plan, Stepper
 from ._adjoint import run_adjoint
 from ._fusion import fused
 from ._loop import Loop, Program
-from ._output import Series, jet_of, stacked_parts, without_failures, write_in_turn, write_together
+from ._output import Series, dual_of, stacked_parts, without_failures, write_in_turn, write_together
 
 
 def solve_block(plan: Plan, program: Program, leaves: list[Array]) -> Result:
     """Every leaf and result has a first axis over the lanes. Those that fail are NaN, with derivatives of zero."""
     if plan.adjoint:
-        result = _launched(functools.partial(run_adjoint, plan, program, plan.jet_size(leaves)), program, leaves)
+        result = _launched(run_adjoint, plan, program, leaves)
         is_ok = result.status == Status.OK.value
         gradients = [jnp.where(jnp.broadcast_to(is_ok, x.shape), x, 0) for x in result.ys]
         return result._replace(ys=[jnp.moveaxis(x, -1, 0) for x in gradients])
 
-    result = _launched(functools.partial(_run, plan, program, plan.jet_size(leaves)), program, leaves)
+    result = _launched(_run, plan, program, leaves)
     times = plan.unpack(leaves)[0].ts.shape[1]
-    jet = jet_of(result.ys, plan.direction_counts(leaves), times)
-    return result._replace(ys=without_failures(jet, result.status == Status.OK.value))
+    dual = dual_of(result.ys, plan.direction_counts(leaves), times)
+    return result._replace(ys=without_failures(dual, result.status == Status.OK.value))
 
 
 def solve_block_into(plan: Plan, program: Program, leaves: list[Array], series: Series, first: Array) -> Result:
@@ -36,24 +37,25 @@ def solve_block_into(plan: Plan, program: Program, leaves: list[Array], series: 
 
     The result's `work` leaves out the time that a lane waits for the others.
     """
-    return _launched(functools.partial(_run, plan, program, plan.jet_size(leaves)), program, leaves, series, first)
+    return _launched(_run, plan, program, leaves, series, first)
 
 
 def series_shape(plan: Plan, program: Program, lanes: int, parts: int, outputs: int) -> tuple[int, ...]:
-    window = Controller.stepper(plan, program.scheme, outputs).window
+    window = Stepper(plan, program.scheme, outputs).window
     return lanes, parts, outputs + window, len(plan.system.rows)
 
 
-def _launched(run: Callable[..., Any], program: Program, leaves: list[Array], *others: Array) -> Result:
-    """`run(leaves, go, *others)`, with the lanes moved last."""
+def _launched(run: Callable[..., Any], plan: Plan, program: Program, leaves: list[Array], *others: Array) -> Result:
+    """`run(plan, program, parts, leaves, go, *others)`, with the lanes moved last."""
+    method = plan.positions[1]
     arguments = [*(jnp.moveaxis(leaf, 0, -1) for leaf in leaves), *others]
 
     def of_arguments(arguments: list[Array], go: Any) -> Any:
-        return run(arguments[: len(leaves)], go, *arguments[len(leaves) :])
+        return run(plan, program, plan.dual_size(leaves), arguments[: len(leaves)], go, *arguments[len(leaves) :])
 
-    results = fused(of_arguments, arguments) if program.platform == "cpu" else of_arguments(arguments, True)
-    values, status, left_bounds, turns = results
-    return Result(values, status, left_bounds.T, jnp.full(status.shape, turns, left_bounds.dtype))
+    fuses = program.platform == "cpu" and method.fuses and not method.has_own_solver
+    values, status, left_bounds, attempts = fused(of_arguments, arguments) if fuses else of_arguments(arguments, True)
+    return Result(values, status, left_bounds.T, jnp.full(status.shape, attempts, left_bounds.dtype))
 
 
 def _run(
@@ -62,26 +64,26 @@ def _run(
     loop = Loop(plan, program, leaves, parts)
     write = functools.partial(write_in_turn, first_lane=first) if program.platform == "cpu" else write_together
 
-    def keep(before: Progress, turn: Turn) -> tuple[Array, Array, Array]:
-        return stacked_parts(turn.outputs), turn.choice.written, turn.choice.covered
+    def keep(before: MemberState, attempt: Attempt) -> tuple[Array, Array, Array]:
+        return stacked_parts(attempt.outputs), attempt.choice.written, attempt.choice.covered
 
     def store(storage: tuple[Series, Any], kept: tuple[Array, Array, Array], _: Array) -> tuple[Series, Any]:
-        series, own_turns = storage
+        series, own_attempts = storage
         windows, written, covered = kept
-        if own_turns is not None:
-            own_turns += written < loop.outputs
-        return write(series, windows, written, covered), own_turns
+        if own_attempts is not None:
+            own_attempts += written < loop.outputs
+        return write(series, windows, written, covered), own_attempts
 
-    own_turns = None if series is None else jnp.zeros(loop.lanes.count, jnp.int32)
+    own_attempts = None if series is None else jnp.zeros(loop.lanes.count, jnp.int32)
     if series is None:
         series = jnp.zeros(series_shape(plan, program, loop.lanes.count, parts, loop.outputs))
-    state, (filled, own_turns) = lax.while_loop(
+    state, (filled, own_attempts) = lax.while_loop(
         lambda carry: loop.goes_on(carry[0]),
-        lambda carry: loop.stretch(*carry, keep, store),
-        (loop.start(go), (series, own_turns)),
+        lambda carry: loop.advance(*carry, keep, store),
+        (loop.start(go), (series, own_attempts)),
     )
-    turns = state.turns if own_turns is None else own_turns
-    return filled, loop.status(state), loop.lanes.whole(state.progress.left_bounds), turns
+    attempts = state.attempts if own_attempts is None else own_attempts
+    return filled, loop.status(state), loop.lanes.whole(state.member.left_bounds), attempts
 
 
 def result_shapes(plan: Plan, leaves: list[Any], count: int) -> Result:
@@ -97,7 +99,7 @@ def result_shapes(plan: Plan, leaves: list[Any], count: int) -> Result:
     else:
         ys = like(count, problem.ts.shape[1], len(system.rows))
         for directions in plan.direction_counts(leaves):
-            ys = (ys, jax.tree.map(lambda x, directions=directions: like(count, directions, *x.shape[1:]), ys))
+            ys = Dual(ys, jax.tree.map(lambda x, directions=directions: like(count, directions, *x.shape[1:]), ys))
     bounded = system.states.size + len(system.bounded)
     return Result(ys, like(count, dtype=jnp.int32), like(count, bounded), like(count))
 

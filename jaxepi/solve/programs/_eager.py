@@ -34,14 +34,14 @@ def solve_eagerly(plan: Plan, platform: Platform, leaves: list[Any]) -> Result:
 
     count = member_count(leaves)
     is_large = count >= SMALLEST_SHARE * len(free_devices()) if platform == "gpu" else uses_every_core(plan, leaves)
-    plan = plan._replace(mesh=eager_mesh(leaves, use_every_device=is_large))
+    plan = plan._replace(mesh=eager_mesh(leaves, use_every_device=is_large) if plan.can_be_sharded else None)
     devices = plan.mesh.size if plan.mesh else 1
     share = math.ceil(count / devices)
     size = 1 if count == 1 else devices * (share if platform == "cpu" else usual_size(share))
     with without_mesh(), jax.default_device(device_of(leaves)):
         leaves = padded(plan, list(map(np.asarray, leaves)), size)
         *explicit, implicit = programs(plan, platform, size // devices)
-        result = _run_programs(plan, tuple(explicit), leaves)
+        result = _run_programs(plan, tuple(explicit or [implicit]), leaves)
         if (np.asarray(result.status) == STIFF).any():
             result = _run_programs(plan, (implicit,), leaves, result)
     return jax.tree.map(lambda x: trimmed(x, count), result)

@@ -4,8 +4,12 @@ By default each of a step's hundred small operations is compiled and dispatched 
 arithmetic. XLA does better for loops that it deems small, and marks them with an attribute; here we set the mark
 ourselves. XLA aborts on what such a function cannot hold, so the loop's whole graph is checked first, derivatives
 included, and anything not known to work is left to the default. Results are the same either way.
+
+`JAXEPI_FUSE=0` turns this off. It also turns itself off if XLA does not take a small trial loop.
 """
 
+import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from ...runtime import device_of, warn, without_mesh
 from ...tracing import Equation, Graph, all_equations, evaluate, traced_graph
 from ._lanes import ELEMENTWISE
 from ._sums import TOO_LARGE_TO_REDUCE
@@ -28,6 +33,44 @@ FUSABLE = ELEMENTWISE | frozenset(
     while
     """.split()  # noqa: SIM905
 )
+
+
+def is_fusion_wanted() -> bool:
+    setting = os.environ.get("JAXEPI_FUSE") or "1"
+    if setting not in ("0", "1"):
+        raise ValueError(f"The environment variable JAXEPI_FUSE is {setting!r}. Set it to 0 or 1, or unset it.")
+    return setting == "1"
+
+
+@functools.cache
+def _xla_takes_the_mark() -> bool:
+    """Whether a small loop that bears the mark still has it, as one call, once it is compiled."""
+
+    def loop(x: Array) -> Array:
+        return lax.while_loop(lambda x: x[0] < 8, lambda x: x + 1, x)
+
+    try:
+        with jax.core.eval_context(), without_mesh():
+            lowered = jax.jit(lambda x: _marked(jax.jit(loop)(x))).lower(np.zeros(1, np.float32))
+            is_taken = any(map(_is_marked_call, (lowered.compile().as_text() or "").splitlines()))
+    except (RuntimeError, TypeError, ValueError):
+        is_taken = False
+    if not is_taken:
+        warn(
+            f"XLA, in JAX {jax.__version__}, does not take the solver's fused loop, so it is turned off. Results are "
+            "the same, but solves on a CPU are several times slower. Set JAXEPI_FUSE=0 to silence this."
+        )
+    return is_taken
+
+
+def _is_marked_call(line: str) -> bool:
+    # XLA marks small loops by itself too, but does not forbid inlining them.
+    return " call(" in line and 'xla_cpu_small_call="true"' in line and 'inlineable="false"' in line
+
+
+def _marked(value: Array) -> Array:
+    """This marks the operation that made the value, which must be a call."""
+    return set_xla_metadata(value, xla_cpu_small_call="true", inlineable="false")
 
 
 def _is_fusable(equation: Equation) -> bool:
@@ -46,7 +89,8 @@ def fused(function: Callable[[list[Array], Array], Any], leaves: list[Array]) ->
     the same reason a barrier hides which arguments are constants.
     """
     graph, shapes = traced_graph(function, leaves, True)
-    if not can_fuse(graph) or jax.config.values["jax_disable_jit"]:
+    is_compiled_for_cpu = device_of().platform == "cpu" and not jax.config.values["jax_disable_jit"]
+    if not (is_compiled_for_cpu and can_fuse(graph) and _xla_takes_the_mark()):
         return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(graph, [*leaves, True]))
     large = {var: value for var, value in graph.constants.items() if np.size(value) > _LARGEST_EMBEDDED}
     inputs = [*leaves, *large.values()]
@@ -59,6 +103,4 @@ def fused(function: Callable[[list[Array], Array], Any], leaves: list[Array]) ->
         return evaluate(graph._replace(constants=constants), [*values[: len(leaves)], ~((total < 0) & (total > 0))])
 
     first, *rest = jax.jit(call)(lax.optimization_barrier([x for x in inputs if np.size(x)]))
-    # This marks the operation that made the value: the call.
-    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(jax.tree.structure(shapes), [first, *rest])
+    return jax.tree.unflatten(jax.tree.structure(shapes), [_marked(first), *rest])

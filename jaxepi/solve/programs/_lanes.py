@@ -192,7 +192,7 @@ class Lanes:
         constants, carry, arrays = scan_parts(equation, inputs)
         carried = body.outputs[: len(carry)]
 
-        def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        def iterate(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
             results = evaluate(body, [*constants, *carry, *row], self.apply)
             return own(results[: len(carry)]), results[len(carry) :]
 
@@ -205,7 +205,7 @@ class Lanes:
 
         stays_shared = [_is_counter(body, len(constants) + i, i, value) for i, value in enumerate(carry)]
         params = equation.params
-        carry, stacked = lax.scan(turn, own(carry), arrays, params["length"], params["reverse"])
+        carry, stacked = lax.scan(iterate, own(carry), arrays, params["length"], params["reverse"])
         return [*carry, *stacked]
 
     def _while(self, equation: Equation, inputs: list[Any]) -> list[Any]:
@@ -217,7 +217,7 @@ class Lanes:
         def goes_on(carry: list[Any]) -> Array:
             return self._own(evaluate(condition, [*inputs[:split], *carry], self.apply), condition.outputs)[0]
 
-        def turn(carry: list[Any]) -> list[Any]:
+        def iterate(carry: list[Any]) -> list[Any]:
             results = self._own(evaluate(body, [*inputs[split:constants], *carry], self.apply), body.outputs)
             moves = goes_on(carry)
             return [
@@ -225,7 +225,16 @@ class Lanes:
                 for new, old in zip(results, carry, strict=True)
             ]
 
-        return lax.while_loop(lambda carry: goes_on(carry).any(), turn, self._own(inputs[constants:], body.outputs))
+        return lax.while_loop(lambda carry: goes_on(carry).any(), iterate, self._own(inputs[constants:], body.outputs))
+
+
+class MappedLanes(Lanes):
+    """By plain `jax.vmap`, for a user's solver, whose step may hold loops and checks that only `vmap` understands."""
+
+    def map(self, function: Callable[..., Any], *args: Any) -> Any:
+        axes = jax.tree.map(lambda leaf: None if leaf.shape[-1] == 1 else -1, args)
+        args = jax.tree.map(lambda leaf: leaf[..., 0] if leaf.shape[-1] == 1 else leaf, args)
+        return jax.vmap(function, axes, -1, axis_size=self.count)(*args)
 
 
 def _has_lanes(value: Any, atom: Any) -> bool:

@@ -1,6 +1,6 @@
 """Writing each lane's window of outputs at its own place in its series.
 
-A series has an axis for the parts of a jet: the value, then each derivative. What a step did not reach, or a rejected
+A series has an axis for the parts of a dual: the value, then each derivative. What a step did not reach, or a rejected
 step wrote, is written again later, and a window's worth of spare times at the end takes what overhangs.
 """
 
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..stepping import Jet, with_value
+from ...solvers import Dual, Duals, with_value
 
 Series = Float[Array, "lane part time row"]
 Windows = Float[Array, "part window row lane"]
@@ -22,15 +22,17 @@ Windows = Float[Array, "part window row lane"]
 _MANY_NUMBERS = 16
 
 
-def stacked_parts(jet: Jet) -> Float[Array, "part window row"]:
-    return jnp.concatenate([leaf.reshape(-1, *leaf.shape[-2:]) for leaf in jax.tree.leaves(jet)])
+def stacked_parts(dual: Duals) -> Float[Array, "part window row"]:
+    return jnp.concatenate([leaf.reshape(-1, *leaf.shape[-2:]) for leaf in jax.tree.leaves(dual)])
 
 
-def jet_of(series: Any, directions: list[int], times: int) -> Jet:
-    """The series, in JAX or NumPy, as a jet of shape (lane, *directions, time, row)."""
+def dual_of(series: Any, directions: list[int], times: int) -> Duals:
+    """The series, in JAX or NumPy, as a dual of shape (lane, *directions, time, row)."""
     shapes: Any = jax.ShapeDtypeStruct((), series.dtype)
     for count in directions:
-        shapes = (shapes, jax.tree.map(lambda x, count=count: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), shapes))
+        shapes = Dual(
+            shapes, jax.tree.map(lambda x, count=count: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), shapes)
+        )
     end = 0
 
     def part(like: jax.ShapeDtypeStruct) -> Any:
@@ -42,16 +44,16 @@ def jet_of(series: Any, directions: list[int], times: int) -> Jet:
     return jax.tree.map(part, shapes)
 
 
-def failed_jet(like: Jet) -> Jet:
+def failed_dual(like: Duals) -> Duals:
     """What a member that failed is given: NaN, with derivatives of zero."""
     return with_value(jax.tree.map(lambda _: 0.0, like), math.nan)
 
 
-def without_failures(jet: Jet, is_ok: Bool[Array, " lane"]) -> Jet:
+def without_failures(dual: Duals, is_ok: Bool[Array, " lane"]) -> Duals:
     def kept(part: Array, filler: float) -> Array:
         return jnp.where(is_ok.reshape(-1, *[1] * (part.ndim - 1)), part, filler)
 
-    return jax.tree.map(kept, jet, failed_jet(jet))
+    return jax.tree.map(kept, dual, failed_dual(dual))
 
 
 def write_together(series: Series, windows: Windows, index: Int[Array, " lane"], covered: Array) -> Series:

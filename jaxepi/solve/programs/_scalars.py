@@ -24,7 +24,7 @@ from ._sums import REDUCTIONS
 # An array of objects, each a constant, a number that all lanes share, or an array over the lanes.
 Grid = np.ndarray
 
-# Compiling takes time in proportion to the numbers in a jet and to the model's arithmetic on them. Beyond these, the
+# Compiling takes time in proportion to the numbers in a dual and to the model's arithmetic on them. Beyond these, the
 # arrays are kept whole, and their kernels have enough work to hide the cost of launching.
 _MOST_NUMBERS = 48
 _MOST_ARITHMETIC = 2000
@@ -40,13 +40,13 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
 }
 
 
-def suits_scalars(plan: Plan, scheme: Scheme, jet_size: int) -> bool:
+def suits_scalars(plan: Plan, scheme: Scheme, dual_size: int) -> bool:
     """The programs for the few members that are left over are not worth the time to compile."""
     model = plan.system.model
     equations = (equation for equation in model.graph.equations if equation.name not in _REARRANGED)
     arithmetic = sum(max(atom.aval.size for atom in (*e.outputs, *e.inputs[-1:])) for e in equations)
-    is_small = plan.system.size * jet_size <= _MOST_NUMBERS and model.size <= _MOST_SWITCHES
-    return is_small and arithmetic * jet_size <= _MOST_ARITHMETIC and scheme == Scheme() and not plan.adjoint
+    is_small = plan.system.size * dual_size <= _MOST_NUMBERS and model.size <= _MOST_SWITCHES
+    return is_small and arithmetic * dual_size <= _MOST_ARITHMETIC and scheme == Scheme() and not plan.adjoint
 
 
 @jax.tree_util.register_dataclass

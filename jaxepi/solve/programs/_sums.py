@@ -26,7 +26,7 @@ REDUCTIONS: dict[str, Combine] = {
 TOO_LARGE_TO_REDUCE = 4096
 # XLA splits a reduction that is longer than this into slow windows.
 _MOST_TERMS = 32
-_TERMS_IN_A_TURN = 8
+_TERMS_IN_AN_ITERATION = 8
 
 
 def shortened(combine: Combine, x: Array, axes: Sequence[int]) -> Array:
@@ -70,17 +70,17 @@ def written_out_product(
     if not sizes:
         return lax.mul(*_factors(operands, ranks, dimensions, (), shape))
     # A loop, since XLA would otherwise compute a long sum again inside each operation that uses it.
-    count = max(_TERMS_IN_A_TURN * sizes[0] // terms, 1)
+    count = max(_TERMS_IN_AN_ITERATION * sizes[0] // terms, 1)
     if sizes[0] <= count:
         return functools.reduce(lax.add, products(0, sizes[0]))
     count = min(count, sizes[0] // 2)
-    turns, rest = divmod(sizes[0], count)
-    first = functools.reduce(lax.add, products(turns * count, rest), jnp.zeros(shape, operands[0].dtype))
+    iterations, rest = divmod(sizes[0], count)
+    first = functools.reduce(lax.add, products(iterations * count, rest), jnp.zeros(shape, operands[0].dtype))
 
-    def add(turn: Array, total: Array) -> Array:
-        return functools.reduce(lax.add, products(turn * count, count), total)
+    def add(iteration: Array, total: Array) -> Array:
+        return functools.reduce(lax.add, products(iteration * count, count), total)
 
-    return lax.fori_loop(0, turns, add, first)
+    return lax.fori_loop(0, iterations, add, first)
 
 
 def _factors(

@@ -31,8 +31,8 @@ from ..stepping import Plan
 from ._batch import programs, widest_block
 from ._block import result_shapes, series_shape, solve_block, solve_block_into
 from ._loop import Program
-from ._output import Series, failed_jet, jet_of
-from ._queue import Members, in_order_of_cost, split_off_pilot
+from ._output import Series, dual_of, failed_dual
+from ._queue import MemberIndices, in_order_of_cost, split_off_sample
 
 # JAX adopts a NumPy array without copying it if its address is a multiple of this.
 _ALIGNMENT = 64
@@ -137,28 +137,28 @@ def _solve_all(plan: Plan, program: Program, leaves: list[Any]) -> Result:
     times = plan.unpack(leaves)[0].ts.shape[1]
     spare_series: dict[int, Series] = {}
 
-    def solve_piece(members: Members) -> None:
+    def solve_piece(members: MemberIndices) -> None:
         inputs = np.broadcast_to(pad_members(own[members], size), (size, own.shape[1]))
         thread = threading.get_ident()
         if thread not in spare_series:
-            shape = series_shape(plan, program, size, plan.jet_size(leaves), times)
+            shape = series_shape(plan, program, size, plan.dual_size(leaves), times)
             spare_series[thread] = _zeros(shape, own.dtype)
         piece = inputs.reshape(blocks, lanes, own.shape[1])
         spare_series[thread], own_notes = _solve_piece(plan, program, packing, shared, piece, spare_series[thread])
-        outputs = jet_of(np.asarray(spare_series[thread]), directions, times)
+        outputs = dual_of(np.asarray(spare_series[thread]), directions, times)
         for whole, part in zip(jax.tree.leaves((ys, notes)), jax.tree.leaves((outputs, own_notes)), strict=True):
             whole[members] = np.asarray(part)[: len(members)]
 
-    def solve(members: Members) -> None:
+    def solve(members: MemberIndices) -> None:
         in_threads(solve_piece, [members[start : start + size] for start in range(0, len(members), size)])
 
-    pilot, rest = split_off_pilot(count, own.shape[1], lanes, size * core_count())
-    if len(pilot):
-        solve(pilot)
-        rest = in_order_of_cost(own, pilot, _result(ys, notes[pilot]).work, rest, lanes)
+    sample, rest = split_off_sample(count, own.shape[1], lanes, size * core_count())
+    if len(sample):
+        solve(sample)
+        rest = in_order_of_cost(own, sample, _result(ys, notes[sample]).work, rest, lanes)
     solve(rest)
     result = _result(ys, notes)
-    for whole, filler in zip(jax.tree.leaves(ys), jax.tree.leaves(failed_jet(ys)), strict=True):
+    for whole, filler in zip(jax.tree.leaves(ys), jax.tree.leaves(failed_dual(ys)), strict=True):
         whole[result.status != Status.OK] = filler
     return result
 

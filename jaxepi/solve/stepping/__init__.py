@@ -1,31 +1,27 @@
-"""The numerical methods, written for one member. The programs run them on many members at once."""
+"""What one member does from its start to its last output. The programs run that on many members at once."""
 
-from ._controller import Controller, Limits, Progress, Scheme, Turn
-from ._error_control import initial_floor, updated_floor
-from ._jets import Jet, value_of, with_value
+from ._curves import Sampling
+from ._integrator import Attempt, Integrator, Limits, MemberState
 from ._plan import Plan
-from ._step import Choice, Point, Stepper
-from ._system import System
-from ._tableaus import tableau_of
-from .jumps import Regime, Timetable
+from ._step import Choice, Scheme, Stepper, StepStart
+from ._system import FlatSystem
+from .jumps import NONE, Components, Regime, RegimeEquations, Timetable
 
 __all__ = [
+    "NONE",
+    "Attempt",
     "Choice",
-    "Controller",
-    "Jet",
+    "Components",
+    "FlatSystem",
+    "Integrator",
     "Limits",
+    "MemberState",
     "Plan",
-    "Point",
-    "Progress",
     "Regime",
+    "RegimeEquations",
+    "Sampling",
     "Scheme",
+    "StepStart",
     "Stepper",
-    "System",
     "Timetable",
-    "Turn",
-    "initial_floor",
-    "tableau_of",
-    "updated_floor",
-    "value_of",
-    "with_value",
 ]

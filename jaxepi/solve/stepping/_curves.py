@@ -1,9 +1,9 @@
 """How often a model that is curved in time must be sampled.
 
 A smooth bump in a rate shows only where it is sampled, so error control alone can step over it. Each nonlinear function
-of time in the model is a *curve*. A *survey* cuts the run into pieces and bounds every curve on each. If none of them
-can pass through its whole range within a few pieces, there is no narrow bump, and steps may be long. Otherwise steps
-are short, and each is refused if bounds show that a curve may leap within it.
+of time in the model is a *curve*. Before the first step, the run is cut into pieces, and interval arithmetic bounds
+every curve on each. If none can pass through its whole range within a few pieces, there is no narrow bump, and steps
+may be long. Otherwise steps are short, and each is refused if bounds show that a curve may vary too much within it.
 """
 
 import functools
@@ -14,18 +14,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from .jumps import Equations, InTime, LockedModel, bounds
+from .jumps import InTime, LockedModel, RegimeEquations, bounds
 
-# The steps in a run that a survey cannot vouch for.
+# The steps in a run that bounds cannot vouch for.
 _LEAST_STEPS = {InTime.MIXED: 32, InTime.CURVED: 256}
 _FIRST_PIECES = 16
 _REFINEMENT = 4
 # A sheer rise on the border between two pieces seems to take both.
 _PIECES_OF_A_SHEER_RISE = 2
-# Functions such as exp, tanh and cosh make their bumps at values of about 1, whatever the model's units. A curve leaps
-# if it moves by more than the first of these, not counting what lies further from zero than the second.
-_LEAP = 0.75
-_LEAP_RANGE = 2.0
+# Functions such as exp, tanh and cosh make their bumps at values of about 1, whatever the model's units. A curve may
+# vary in a step by the first of these, not counting what lies further from zero than the second.
+_MOST_VARIATION = 0.75
+_VARIATION_RANGE = 2.0
 # More elements than this are worth a branch to skip them, though a branch makes an accelerator wait.
 _FEW_ELEMENTS = 16
 
@@ -45,30 +45,30 @@ class _Extent(NamedTuple):
     most_change: Array
 
 
-class Curves:
+class TimeCurves:
     """Those in the rates of this model, and in its conditions on the state."""
 
     def __init__(self, model: LockedModel) -> None:
         conditions = [atom for switch in model.switches if switch.dependence.on_state for atom in switch.operands]
-        bends = model.bends_before([*model.outputs["rates"], *conditions])
-        self._curves = bends[InTime.CURVED]
-        self._least_steps = _LEAST_STEPS[InTime.MIXED] if bends[InTime.MIXED] else 1
+        nonlinearities = model.nonlinearities_before([*model.outputs["rates"], *conditions])
+        self._curves = nonlinearities[InTime.CURVED]
+        self._least_steps = _LEAST_STEPS[InTime.MIXED] if nonlinearities[InTime.MIXED] else 1
         self._boundable = list(filter(model.can_bound_in_time, self._curves))
         is_smooth = not model.unlocated and not model.dependence_of(self._curves).switches
-        self.can_be_surveyed = is_smooth and len(self._boundable) == len(self._curves)
+        self.can_be_bounded = is_smooth and len(self._boundable) == len(self._curves)
 
     def sampling(
-        self, equations: Equations, start: Array, span: Array, outputs: int, is_valid: Array
+        self, equations: RegimeEquations, start: Array, span: Array, outputs: int, is_valid: Array
     ) -> Sampling | None:
         """For one member, or None if any step will do."""
         closely = span / _LEAST_STEPS[InTime.CURVED]
-        if not self.can_be_surveyed:
+        if not self.can_be_bounded:
             return Sampling(closely, jnp.bool_(True))
         longest = span / self._least_steps
         if not self._curves:
             return Sampling(longest, jnp.bool_(False)) if self._least_steps > 1 else None
 
-        # A finer survey would save no steps.
+        # Finer pieces would save no steps.
         most_pieces = max(_LEAST_STEPS[InTime.CURVED], outputs)
         curves = functools.partial(equations.in_time, self._curves)
 
@@ -84,19 +84,29 @@ class Curves:
         )
         return Sampling(jnp.where(fraction > 0, jnp.minimum(fraction * span, longest), closely), fraction == 0)
 
-    def leap(self, equations: Equations, sampling: Sampling | None, start: Array, end: Array) -> Array | None:
-        """The most that a curve may move in this step, where 1 is the most allowed. None if there are none to bound."""
+    def squared_error(
+        self, equations: RegimeEquations, sampling: Sampling | None, start: Array, end: Array, order: float
+    ) -> Array | None:
+        """How much the curves may vary in this step, as the error of a method of this `order`. None without curves."""
         if sampling is None or not self._boundable:
             return None
 
         def largest(*_: Any) -> Array:
             intervals = bounds(functools.partial(equations.in_time, self._boundable), start, end)
-            moves = (jnp.minimum(high, _LEAP_RANGE) - jnp.maximum(low, -_LEAP_RANGE) for low, high in intervals)
-            return jnp.stack([jnp.where(move > 0, move, 0).max() for move in moves]).max().astype(end.dtype) / _LEAP
+            moves = (
+                jnp.minimum(high, _VARIATION_RANGE) - jnp.maximum(low, -_VARIATION_RANGE) for low, high in intervals
+            )
+            return (
+                jnp.stack([jnp.where(move > 0, move, 0).max() for move in moves]).max().astype(end.dtype)
+                / _MOST_VARIATION
+            )
 
         if sum(curve.aval.size for curve in self._boundable) <= _FEW_ELEMENTS:
-            return jnp.where(sampling.is_close, largest(), 0)
-        return lax.fori_loop(jnp.int32(0), sampling.is_close.astype(jnp.int32), largest, jnp.zeros_like(end))
+            variation = jnp.where(sampling.is_close, largest(), 0)
+        else:
+            variation = lax.fori_loop(jnp.int32(0), sampling.is_close.astype(jnp.int32), largest, jnp.zeros_like(end))
+        # It grows in proportion to the step, where the controller expects a power of the step.
+        return variation ** (2 * order)
 
     def _quickest_rise(self, curves: Callable[[Array], Any], start: Array, width: Array, pieces: Array) -> Array:
         """The fewest pieces in which any curve could pass through its range. Zero if one has no finite bounds."""

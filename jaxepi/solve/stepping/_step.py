@@ -1,29 +1,37 @@
-"""One step, as a smooth function of the inputs once the controller has made its choices.
+"""One step of a Diffrax solver, as a smooth function of the inputs once the integrator has made its choices.
 
 All derivatives, forward and reverse, are derivatives of this function.
 """
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
-from ...numerics import horner, taken
+from ...numerics import taken
+from ...solvers import AbstractStepper, Duals, Scalar
+from .._method import ANY_TERM, Method
 from .._problem import Problem
-from . import _rosenbrock
-from ._jets import Jet, differentiated
 from ._plan import Plan
-from ._runge_kutta import Step, runge_kutta_step
-from ._tableaus import Tableau
-from .jumps import NONE, Equations, JumpChoice, Tracking
+from .jumps import NONE, Components, CrossingState, JumpChoice, RegimeEquations
+
+
+class Scheme(NamedTuple):
+    """Which solver and equations a program uses. Members that it does not suit stop with the status `STIFF`.
+
+    An `implicit` scheme is the last resort, and hands no member on. It runs Rodas4, or the user's own solver.
+    """
+
+    implicit: bool = False
+    slides: bool = False
 
 
 class Choice(NamedTuple):
-    """The controller's decisions. The step passes `covered` outputs, after those already `written`."""
+    """The integrator's decisions. The step passes `covered` outputs, after those already `written`."""
 
     start: Float[Array, ""]
     is_first: Bool[Array, ""]
@@ -33,51 +41,61 @@ class Choice(NamedTuple):
     jump: JumpChoice | None
 
     @classmethod
-    def blank(cls, t: Array, tracking: Tracking | None) -> "Choice":
+    def blank(cls, t: Array, crossing_state: CrossingState | None) -> "Choice":
         """One of the right shapes and types."""
         index = jnp.int32(0)
         no = jnp.bool_(False)
-        return cls(t, no, t, index, index, tracking and JumpChoice(tracking.regime, index, no, index))
+        return cls(t, no, t, index, index, crossing_state and JumpChoice(crossing_state.regime, index, no, index))
 
 
-class Point(NamedTuple):
-    """Jets. The time has derivatives only in a model with jumps, and the slope is kept only in one without."""
+class StepStart(NamedTuple):
+    """The time has derivatives only in a model with jumps, and the solver's state is kept only in one without."""
 
-    t: Jet | None
-    z: Jet
-    slope: Jet | None
+    t: Duals | None
+    y: Duals
+    slope: Duals | None
 
 
-class Attempt(NamedTuple):
-    """Jets. `point.z` is `z` less the flows that `outputs`, of shape (window, row), has now reported."""
+class Candidate(NamedTuple):
+    """A step that is yet to be judged. `point.y` is `y` after any event, less the flows that `outputs` has reported."""
 
-    point: Point
-    z: Jet
-    slope: Jet
-    error: Jet
-    outputs: Jet
+    point: StepStart
+    y: Duals
+    slope: Duals
+    y_error: Duals
+    # Of shape (window, row).
+    outputs: Duals
 
 
 class Stepper:
-    """Steps by `tableau`, or by the implicit method if that is None, giving up to `window` outputs at a time."""
+    """Takes steps that each give a fixed `window` of outputs, so that the lanes of a block stay together.
+
+    If it `keeps_slope`, the last stage of a step serves as the first of the next.
+    """
 
     def __init__(
-        self, plan: Plan, tableau: Tableau | None, window: int, *, keeps_slope: bool, is_adjoint: bool
+        self, plan: Plan, scheme: Scheme, outputs: int, *, keeps_slope: bool = True, is_adjoint: bool = False
     ) -> None:
         self._plan = plan
         self._system = plan.system
-        self._tableau = tableau
-        self._keeps_slope = keeps_slope and tableau is not None and not plan.system.has_jumps
+        self._scheme = scheme
+        self._keeps_slope = keeps_slope and not scheme.implicit and not plan.system.has_jumps
         self._is_adjoint = is_adjoint
-        self.window = window
-        self.order = _rosenbrock.ORDER if tableau is None else tableau.order
+        self.error_order: Scalar = self._solver(plan.positions[1]).error_order(ANY_TERM) or 1
+        # A window as long as the method's order suits daily outputs. It is one output for a solver whose interpolant is
+        # poor, and for rates that may hold a bump, so that they are sampled between any two outputs.
+        interpolates = not scheme.implicit and plan.system.curves.can_be_bounded
+        self.window = min(max(int(self.error_order), 5) if interpolates else 1, outputs)
 
-    def begin(self, leaves: Sequence[Array]) -> Point:
-        return Point(*self._on_jets(self._begin)(leaves, [], None))
+    def _solver(self, method: Method) -> AbstractStepper:
+        return method.last_resort() if self._scheme.implicit else method.fused_solver(for_reverse_mode=self._is_adjoint)
 
-    def attempt(self, leaves: Sequence[Array], point: Point, choice: Choice) -> Attempt:
-        t, z, slope, *rest = self._on_jets(self._attempt)(leaves, list(point), choice)
-        return Attempt(Point(t, z, slope), *rest)
+    def begin(self, leaves: Sequence[Array]) -> StepStart:
+        return StepStart(*self._plan.on_duals(self._begin)(leaves, [], None))
+
+    def step(self, leaves: Sequence[Array], point: StepStart, choice: Choice) -> Candidate:
+        t, y, slope, *rest = self._plan.on_duals(self._step)(leaves, list(point), choice)
+        return Candidate(StepStart(t, y, slope), *rest)
 
     def output_positions(self, written: Int[Array, ""], outputs: int) -> Int[Array, " window"]:
         """Those of the next outputs. The last one repeats."""
@@ -86,73 +104,58 @@ class Stepper:
     def output_times(self, ts: Float[Array, " time"], written: Int[Array, ""]) -> Float[Array, " window"]:
         return ts.at[self.output_positions(written, len(ts))].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def _begin(self, problem: Problem, _: None) -> list[Any]:
-        z = self._system.initial(problem)
-        slope = self._system.equations(problem).field(problem.t0, z) if self._keeps_slope else None
-        return [problem.t0 if self._system.has_jumps else None, z, slope]
+    def _begin(self, problem: Problem, method: Method, _: None) -> list[Array | None]:
+        y = self._system.initial(problem)
+        slope = None
+        if self._keeps_slope:
+            slope = self._solver(method).init(self._system.equations(problem).term, problem.t0, problem.t0, y, None)
+        return [problem.t0 if self._system.has_jumps else None, y, slope]
 
-    def _attempt(self, problem: Problem, t: Any, z: Array, slope: Any, choice: Choice) -> list[Any]:
+    def _step(
+        self, problem: Problem, method: Method, t: Array, y: Components, slope: Components, choice: Choice
+    ) -> list[Array | None]:
         jump = choice.jump
+        solver = self._solver(method)
         equations = self._system.equations(problem, jump and jump.regime)
-        start = t if jump else jnp.where(choice.is_first, problem.t0, choice.start)
-        slope = slope if self._keeps_slope else equations.field(start, z)
-        end = _end_time(equations, start, z, slope, choice.end, jump) if jump else choice.end
-        if self._tableau is None:
-            step = _rosenbrock.rosenbrock_step(equations.field, start, z, end - start)
-        else:
-            step = runge_kutta_step(
-                self._tableau, equations.field, start, z, slope, end - start, is_adjoint=self._is_adjoint
-            )
+        t0 = t if jump else jnp.where(choice.is_first, problem.t0, choice.start)
+        if not self._keeps_slope:
+            slope = solver.init(equations.term, t0, choice.end, y, None)
+        t1 = _end_time(equations, t0, y, slope, choice.end, jump) if jump else choice.end
+        # The regime is held, so there is no jump within a step, and `slope` is from after any jump at its start.
+        y1, y_error, dense_info, slope, _ = solver.step(equations.term, t0, t1, y, None, slope, made_jump=False)
 
-        outputs, unreported = self._report(problem, z, step, start, end, choice)
-        if jump:
-            unreported = self._system.after_event(problem, jump.firing, end, unreported)
-        kept_slope = step.slope if self._keeps_slope else None
-        return [end if jump else None, unreported, kept_slope, step.z, step.slope, step.error, outputs]
-
-    def _report(
-        self, problem: Problem, z: Array, step: Step, start: Array, end: Array, choice: Choice
-    ) -> tuple[Array, Array]:
-        """The window of outputs, and the end of the step less the flows that those report."""
-        system = self._system
-        h = end - start
-        # Guarded so that even a second derivative in a step of no length stays finite.
-        length = jnp.where(jnp.abs(h) < float(jnp.finfo(z.dtype).tiny) ** 0.2, 1, h)
-
-        def interpolate(times: Array, components: Sequence[int]) -> Array:
-            # A quotient, which XLA stores, where it would compute a product again for each component.
-            fraction = ((times - start) / length)[:, None]
-            first, *coefficients = (taken(x, np.array(components))[None] for x in (z, *step.coefficients))
-            return first + fraction * length * horner(reversed(coefficients), fraction)
+        def interpolate(times: Array, components: Sequence[int]) -> Float[Array, "time component"]:
+            chosen: PyTree = jax.tree.map(lambda x: taken(x, np.array(components))[None], dense_info)
+            return solver.interpolation_cls(t0=t0, t1=t1, **chosen).evaluate(times[:, None])
 
         positions = jnp.arange(self.window, dtype=choice.covered.dtype)
         times = self.output_times(problem.ts, choice.written)
-        # Outputs before t0 hold the initial state. Those past the step are not used, but must not overflow.
-        times = jnp.where((times < problem.t0) | (positions >= choice.covered), start, times)
-        outputs = interpolate(times, system.rows)
-        states = system.states.size
-        if system.size == states:
-            return outputs, step.z
-
-        is_flow = (np.array(system.rows) >= states)[None]
-        outputs -= jnp.where(is_flow, jnp.concatenate([jnp.zeros_like(outputs[:1]), outputs[:-1]]), 0)
-        last = jnp.where(positions == choice.covered - 1, times, 0).sum()
-        at_last, at_end = interpolate(
-            jnp.stack([jnp.where(choice.covered > 0, last, start), end]), range(states, len(z))
-        )
-        since = jnp.where(choice.covered > 0, at_end - at_last, step.z[states:])
-        return outputs, jnp.concatenate([step.z[:states], since])
-
-    def _on_jets(self, function: Callable[..., Any]) -> Callable[[Sequence[Array], list[Jet], Any], list[Jet]]:
-        def of_leaves(leaves: Sequence[Array], arrays: list[Array], constants: Any) -> list[Array]:
-            return function(self._plan.unpack(leaves)[0], *arrays, constants)
-
-        return functools.reduce(differentiated, self._plan.orders, of_leaves)
+        # Outputs before the run starts hold the initial state. Those past the step are not used, but must not overflow.
+        times = jnp.where((times < problem.t0) | (positions >= choice.covered), t0, times)
+        outputs = interpolate(times, self._system.rows)
+        y_next = y1
+        states = self._system.states.size
+        if self._system.size > states:
+            # A flow's component holds the amount since the last output, so that a tail is not lost beside the total.
+            is_flow = (np.array(self._system.rows) >= states)[None]
+            outputs -= jnp.where(is_flow, jnp.concatenate([jnp.zeros_like(outputs[:1]), outputs[:-1]]), 0)
+            last = jnp.where(positions == choice.covered - 1, times, 0).sum()
+            ends = jnp.stack([jnp.where(choice.covered > 0, last, t0), t1])
+            at_last, at_end = interpolate(ends, range(states, len(y)))
+            y_next = jnp.concatenate([y1[:states], jnp.where(choice.covered > 0, at_end - at_last, y1[states:])])
+        if jump:
+            y_next = self._system.after_event(problem, jump.firing, t1, y_next)
+        return [t1 if jump else None, y_next, slope if self._keeps_slope else None, y1, slope, y_error, outputs]
 
 
-def _end_time(equations: Equations, t: Array, z: Array, slope: Array, end: Array, jump: JumpChoice) -> Array:
-    """`end`, with the derivatives of the crossing that the step is aimed at, or of its start if it stays there."""
-    gaps, rates = equations.gaps_with_rates(t, z, slope)
+def _end_time(
+    equations: RegimeEquations, t: Array, y: Components, slope: Components, end: Array, jump: JumpChoice
+) -> Array:
+    """`end`, with the derivatives of the crossing that the step is aimed at, or of its start if it stays there.
+
+    This is how a derivative learns that a jump moves: the step before the jump changes in length.
+    """
+    gaps, rates = equations.gaps_with_rates(t, y, slope)
     is_aim = jnp.arange(len(gaps), dtype=jump.aim.dtype) == jump.aim
     aims = jump.aim != NONE
     newton = t - jnp.where(is_aim, gaps, 0).sum() / jnp.where(aims, jnp.where(is_aim, rates, 0).sum(), 1)

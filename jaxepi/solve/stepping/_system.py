@@ -12,14 +12,14 @@ from jax import Array, lax
 from ...model import slices_of, values_at
 from ...runtime import detach_unless
 from .._problem import Problem, bounded_functions
-from ._curves import Curves, Sampling
-from .jumps import Equations, LockedModel, Regime, Timetable
+from ._curves import Sampling, TimeCurves
+from .jumps import Components, LockedModel, Regime, RegimeEquations, Timetable
 
 # More thresholds than this cannot be slid along at once. Each costs one more evaluation of the model.
 _MOST_SLIDING = 32
 
 
-class System:
+class FlatSystem:
     """What is known of a problem from its structure and shapes alone. Methods take one member's problem.
 
     A flow's component holds the amount since the last output. `rows` lists the components that are output.
@@ -43,22 +43,22 @@ class System:
         )
         self.has_jumps = bool(self.model.switches)
         self.sliding_slots = min(int(self.model.can_slide.sum()), _MOST_SLIDING)
-        self.curves = Curves(self.model)
+        self.curves = TimeCurves(self.model)
 
     @staticmethod
-    def of(structure: Any, leaves: list[Any], *, with_kinks_on_states: bool = True) -> "System":
+    def of(structure: Any, leaves: list[Any], *, with_kinks_on_states: bool = True) -> "FlatSystem":
         """The system of a flattened problem and method, whose leaves have their member axis."""
         return _system(structure, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves), with_kinks_on_states)
 
     def _outputs(self, t: Array, states: list[Array], constants: Any) -> dict[str, list[Array]]:
         dynamics, params, event_times = constants
         values = values_at(params, t)
-        y = self.states.named(dict(zip(self.states.names, states, strict=True)))
+        named = self.states.named(dict(zip(self.states.names, states, strict=True)))
         p = dynamics.params.named(values)
-        rates = dynamics.function(t, y, p)
+        rates = dynamics.function(t, named, p)
         # Each rises when its event is due.
         triggers = [
-            jnp.searchsorted(times, t, side="left") if event.when is None else event.when(t, y, p) > 0
+            jnp.searchsorted(times, t, side="left") if event.when is None else event.when(t, named, p) > 0
             for event, times in zip(dynamics.events, event_times, strict=True)
         ]
         return {
@@ -67,10 +67,10 @@ class System:
             "bounded": [values[name] for name in self.bounded],
         }
 
-    def split(self, z: Array) -> list[Array]:
+    def split(self, y: Array) -> list[Array]:
         """By one operation, whose transpose is a concatenation and not a sum of padded arrays."""
         shapes = self.states.shapes.values()
-        parts = lax.split(z[: self.states.size], list(map(math.prod, shapes)))
+        parts = lax.split(y[: self.states.size], list(map(math.prod, shapes)))
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def initial(self, problem: Problem) -> Array:
@@ -81,33 +81,59 @@ class System:
         modes = self.model.natural_modes(_constants(problem), problem.t0, self.split(self.initial(problem)))
         return Regime(modes, jnp.full(slots, -1, jnp.int32))
 
-    def equations(self, problem: Problem, regime: Regime | None = None) -> Equations:
+    def equations(self, problem: Problem, regime: Regime | None = None) -> RegimeEquations:
         regime = regime or Regime.without_sliding(np.zeros(0))
-        return Equations(self.model, self.split, _constants(problem), regime)
+        return RegimeEquations(self.model, self.split, _constants(problem), regime)
 
-    def unlocked_values(self, problem: Problem, t: Array, z: Array) -> Any:
-        return self.model.at(self.model.holding(_constants(problem)), t, self.split(z))
+    def unlocked_values(self, problem: Problem, t: Array, y: Array) -> Any:
+        return self.model.at(self.model.holding(_constants(problem)), t, self.split(y))
 
     def sampling(self, problem: Problem) -> Sampling | None:
         span = jnp.maximum(problem.ts[-1] - problem.t0, 0)
-        # The curves that can be surveyed are the same in every regime.
+        # The curves that can be bounded are the same in every regime.
         equations = self.equations(problem, Regime.without_sliding(np.zeros(self.model.size, span.dtype)))
         return self.curves.sampling(equations, problem.t0, span, len(problem.ts), problem.valid)
+
+    def slack(self, rtol: Array, atol: Components, y: Components) -> Components:
+        """How far the error allowed can take each component past a bound."""
+        slack = rtol * jnp.abs(y) + 10 * atol
+        # Landing on a crossing can leave a trace of the larger components in an empty one.
+        return jnp.maximum(slack, 1e-6 * rtol * jnp.abs(y).sum()) if self.has_jumps else slack
+
+    def leaving_times(
+        self, equations: RegimeEquations, times: tuple[Array, Array], ends: tuple[Array, Array], slack: Components
+    ) -> Array:
+        """When in a step each state, then each bounded function of time, left its bounds; or infinity."""
+        t0, t1 = times
+        before, after, slack = (x[: self.states.size] for x in (*ends, slack))
+        bound = jnp.where(after < self.low, self.low, jnp.where(after > self.high, self.high, after))
+        fraction = (before - bound) / (before - after)
+        when = t0 + (t1 - t0) * jnp.where(fraction > 0, fraction, 0)
+        parts = [jnp.where(jnp.abs(after - bound) > slack, when, jnp.inf)]
+        if self.bounded:
+            samples = jnp.stack([(t0 + t1) / 2, t1])
+            values = jax.vmap(lambda time: equations.output("bounded", time, after))(samples)
+            for value, (low, high) in zip(values, self.bounded.values(), strict=True):
+                # Enough for the rounding in 1 + cos(t), or in a line that ends on a bound.
+                rounding = 1e3 * float(jnp.finfo(after.dtype).eps) * jnp.maximum(jnp.abs(value).max(), 1)
+                is_outside = ((value < low - rounding) | (value > high + rounding)).reshape(2, -1).any(1)
+                parts.append(jnp.where(is_outside & (t1 > t0), samples, jnp.inf).min(keepdims=True))
+        return jnp.concatenate(parts)
 
     def timetable(self, problem: Problem) -> Timetable:
         return Timetable(self.model, _constants(problem), problem.t0, self.split(self.initial(problem)))
 
-    def after_event(self, problem: Problem, firing: Array, t: Array, z: Array) -> Array:
+    def after_event(self, problem: Problem, firing: Array, t: Array, y: Array) -> Array:
         """The components after the event at this position, or as they are for -1."""
         dynamics = problem.dynamics
-        result = z
+        result = y
         for position, event in enumerate(dynamics.events):
             fires = firing == position
             # What an event would do at other times may be undefined.
-            do, params, time, before = detach_unless(fires, (event.do, problem.params, t, z))
-            y = self.states.named(self.states.split(before[: self.states.size]))
-            changed = self.states.join(do(time, y, dynamics.params.named(values_at(params, time))))
-            result = jnp.where(fires, jnp.concatenate([changed, z[self.states.size :]]), result)
+            do, params, time, before = detach_unless(fires, (event.do, problem.params, t, y))
+            named = self.states.named(self.states.split(before[: self.states.size]))
+            changed = self.states.join(do(time, named, dynamics.params.named(values_at(params, time))))
+            result = jnp.where(fires, jnp.concatenate([changed, y[self.states.size :]]), result)
         return result
 
 
@@ -116,6 +142,6 @@ def _constants(problem: Problem) -> Any:
 
 
 @functools.lru_cache(maxsize=2048)
-def _system(structure: Any, types: tuple[Any, ...], with_kinks_on_states: bool) -> System:
+def _system(structure: Any, types: tuple[Any, ...], with_kinks_on_states: bool) -> FlatSystem:
     leaves = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in types]
-    return System(jax.tree.unflatten(structure, leaves)[0], with_kinks_on_states=with_kinks_on_states)
+    return FlatSystem(jax.tree.unflatten(structure, leaves)[0], with_kinks_on_states=with_kinks_on_states)

@@ -5,23 +5,25 @@ A *switch* is an operation that jumps or bends as its *argument* moves, such as 
 is known as discontinuity locking (Park and Barton 1996). A *gap* is how far an argument is from an end of its piece.
 """
 
-from ._crossings import NONE, Crossings, JumpChoice, Outlook, Tracking
+from ._crossings import NONE, Crossings, CrossingState, JumpChoice, NextCrossing, Overshoot
 from ._dependence import InTime
 from ._intervals import bounds
 from ._locked import LockedModel, Regime
-from ._sliding import Equations
+from ._sliding import Components, RegimeEquations
 from ._timetable import Timetable
 
 __all__ = [
     "NONE",
+    "Components",
+    "CrossingState",
     "Crossings",
-    "Equations",
     "InTime",
     "JumpChoice",
     "LockedModel",
-    "Outlook",
+    "NextCrossing",
+    "Overshoot",
     "Regime",
+    "RegimeEquations",
     "Timetable",
-    "Tracking",
     "bounds",
 ]

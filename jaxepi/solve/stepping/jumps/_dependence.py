@@ -56,10 +56,10 @@ def after(equation: Equation, inputs: Sequence[Dependence]) -> Dependence:
     """The dependence of this equation's outputs. A kink counts as linear, since it is so on each side."""
     result = joined(inputs)
     result = result._replace(may_be_singular=result.may_be_singular or _is_singular(equation))
-    return result._replace(in_time=max(result.in_time, bend(equation, inputs)))
+    return result._replace(in_time=max(result.in_time, nonlinearity(equation, inputs)))
 
 
-def bend(equation: Equation, inputs: Sequence[Dependence]) -> InTime:
+def nonlinearity(equation: Equation, inputs: Sequence[Dependence]) -> InTime:
     """The form in time that this equation itself gives to its outputs, whatever form its inputs have."""
     timed = [one for one in inputs if one.in_time > InTime.CONSTANT]
     if not timed or _keeps_form(equation, inputs):

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from ....runtime import detach_unless
 from ....tracing import Equation, is_literal, needed_equations, read, run_equations, traced_graph, variables_of
-from ._dependence import REARRANGEMENTS, Dependence, InTime, bend, joined
+from ._dependence import REARRANGEMENTS, Dependence, InTime, joined, nonlinearity
 from ._intervals import can_bound, plain_powers
 from ._normal_form import KINKS, is_float, normal_form
 from ._switches import Comparison, Switch, find_switches
@@ -50,6 +50,8 @@ class LockedModel:
             self.graph, len(states), with_kinks_on_states=with_kinks_on_states
         )
         self._switch_of = {equation.outputs[0]: switch for switch in self.switches for equation in switch.equations}
+        kinks = (equation.outputs for equation in self.graph.equations if equation.name in KINKS)
+        self.ignores_kinks = not with_kinks_on_states and any(self.dependence_of(kink).on_state for kink in kinks)
         self._maker_of = {output: equation for equation in self.graph.equations for output in equation.outputs}
         self._guards = self._find_guards()
         guarded = [case for guard in self._guards.values() for case in guard.inputs[1:]]
@@ -88,13 +90,13 @@ class LockedModel:
         equations = needed_equations(self.graph.equations, atoms, held)
         return [equation for equation in equations if self.dependence_of(equation.outputs).moves]
 
-    def bends_before(self, atoms: Sequence[Any]) -> dict[InTime, list[Any]]:
+    def nonlinearities_before(self, atoms: Sequence[Any]) -> dict[InTime, list[Any]]:
         """The variables that lead to these atoms, by the form in time that their own equations give them."""
-        bends: dict[InTime, list[Any]] = {form: [] for form in InTime}
+        nonlinearities: dict[InTime, list[Any]] = {form: [] for form in InTime}
         for equation in self._moving_before(atoms):
-            form = bend(equation, [self.dependence_of([atom]) for atom in equation.inputs])
-            bends[form] += [var for var in equation.outputs if var.aval.size]
-        return bends
+            form = nonlinearity(equation, [self.dependence_of([atom]) for atom in equation.inputs])
+            nonlinearities[form] += [var for var in equation.outputs if var.aval.size]
+        return nonlinearities
 
     def can_bound_in_time(self, atom: Any) -> bool:
         """Whether this is a function of time alone, to which interval arithmetic applies."""

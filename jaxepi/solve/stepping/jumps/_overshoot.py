@@ -29,12 +29,14 @@ def first_roots(before: Gaps, rise_before: Gaps, after: Gaps, rise_after: Gaps, 
     change = after - before
     cubic = [rise_before + rise_after - 2 * change, 3 * change - 2 * rise_before - rise_after, rise_before, before]
 
-    turns = (rise_before < 0) & (rise_after > 0)
+    has_minimum = (rise_before < 0) & (rise_after > 0)
     bottom = _root_between([3 * cubic[0], 2 * cubic[1], cubic[2]], rise_before, rise_after)
-    bottom = jnp.where(turns, bottom, 1)
-    lowest = jnp.where(turns, horner(cubic, bottom), after)
+    bottom = jnp.where(has_minimum, bottom, 1)
+    lowest = jnp.where(has_minimum, horner(cubic, bottom), after)
     has_closed = lowest < jnp.minimum(before, 0) - tolerance
-    is_near_miss = turns & (lowest < _NEAR_MISS * (jnp.minimum(before, after) - lowest)) & (abs(bottom - 0.5) < 0.48)
+    is_near_miss = (
+        has_minimum & (lowest < _NEAR_MISS * (jnp.minimum(before, after) - lowest)) & (abs(bottom - 0.5) < 0.48)
+    )
 
     def bisect(_: Array, bracket: tuple[Gaps, Gaps]) -> tuple[Gaps, Gaps]:
         low, high = bracket

@@ -14,7 +14,7 @@ from ._intervals import bounds
 _MOST_ITERATIONS = 100
 
 
-class Search(NamedTuple):
+class _SearchState(NamedTuple):
     """No gap closes before `time`. `gap` is the one that has just closed there, or -1."""
 
     time: Array
@@ -38,7 +38,7 @@ def first_crossing(
     def with_slopes(t: Array) -> tuple[Array, Array]:
         return jax.jvp(gaps, (t,), (jnp.ones_like(t),))
 
-    def advance(search: Search) -> Search:
+    def advance(search: _SearchState) -> _SearchState:
         width = jnp.minimum(search.width, end - search.time)
         value, slope = bounds(with_slopes, search.time, search.time + width)
         is_clear = (value.low >= 0) | (slope.low >= 0)
@@ -50,7 +50,7 @@ def first_crossing(
         time = jnp.where(safe >= end - search.time, end, time)
         values, slopes = with_slopes(time)
         has_closed = (values < 0) & (values < search.values) & (values < -rounding * jnp.abs(time * slopes))
-        return Search(
+        return _SearchState(
             time=time,
             gap=jnp.where(has_closed.any(), has_closed.argmax().astype(jnp.int32), -1),
             width=jnp.maximum(jnp.maximum(2 * safe, width / 16), 2 * search.least),
@@ -59,9 +59,9 @@ def first_crossing(
             iterations=search.iterations + 1,
         )
 
-    def goes_on(search: Search) -> Array:
+    def goes_on(search: _SearchState) -> Array:
         return (search.time < end) & (search.gap < 0) & (search.iterations < _MOST_ITERATIONS)
 
-    first = Search(start, jnp.int32(-1), end - start, resolution, gaps(start), jnp.int32(0))
+    first = _SearchState(start, jnp.int32(-1), end - start, resolution, gaps(start), jnp.int32(0))
     last = lax.while_loop(goes_on, advance, first)
     return last.time, last.gap

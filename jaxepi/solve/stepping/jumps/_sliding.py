@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ....numerics import inverse, matmul
+from ....solvers import term_of
 from ._locked import LockedModel, Regime, Values, with_value_of
 
 Components = Float[Array, " component"]
@@ -18,7 +20,7 @@ Components = Float[Array, " component"]
 _CANCELLATION = 500
 
 
-class Equations:
+class RegimeEquations:
     """One member's equations in one regime. `split` turns the integrated components into the model's states.
 
     Where the rates on both sides of a threshold push towards it, the state slides along it, by the mixture of the two
@@ -39,60 +41,64 @@ class Equations:
     def is_sliding(self) -> Bool[Array, " element"]:
         return self._slots.any(0) if len(self._slots) else jnp.zeros(self._model.size, bool)
 
-    def field(self, t: Array, z: Components) -> Components:
-        rates = self._rates(self._held, t, z)
+    @property
+    def term(self) -> diffrax.ODETerm:
+        return term_of(self.field)
+
+    def field(self, t: Array, y: Components) -> Components:
+        rates = self._rates(self._held, t, y)
         if not len(self._slots):
             return rates
-        weights, changes, _ = self._mixture(t, z, rates)
+        weights, changes, _ = self._mixture(t, y, rates)
         mixed = rates + matmul(changes.T, weights)
         # Noise in the rate of a state that is held at zero would defeat relative error control.
-        is_noise = jnp.abs(mixed) < _CANCELLATION * jnp.finfo(z.dtype).eps * jnp.abs(rates)
+        is_noise = jnp.abs(mixed) < _CANCELLATION * jnp.finfo(y.dtype).eps * jnp.abs(rates)
         return with_value_of(jnp.where(is_noise, 0, mixed), mixed)
 
-    def output(self, name: str, t: Array, z: Components) -> list[Array]:
-        return self._model.compute(self._model.outputs[name], self._at(self._held, t, z))
+    def output(self, name: str, t: Array, y: Components) -> list[Array]:
+        return self._model.compute(self._model.outputs[name], self._at(self._held, t, y))
 
     def in_time(self, atoms: Sequence[Any], t: Array) -> list[Array]:
         """Values that depend on time alone, in a form that can be bounded."""
         return self._model.compute(atoms, self._model.at(self._held, t, []), for_arguments=True)
 
-    def arguments(self, t: Array, z: Components) -> Float[Array, " element"]:
-        return self._model.arguments(self._at(self._held, t, z))
+    def arguments(self, t: Array, y: Components) -> Float[Array, " element"]:
+        return self._model.arguments(self._at(self._held, t, y))
 
-    def gaps(self, t: Array, z: Components, which: np.ndarray | None = None) -> Float[Array, " gap"]:
+    def gaps(self, t: Array, y: Components, which: np.ndarray | None = None) -> Float[Array, " gap"]:
         """The lower gap of every element, then the upper. Those of a sliding element are of its weight."""
-        gaps = self._model.gaps(self._at(self._held, t, z), which)
+        gaps = self._model.gaps(self._at(self._held, t, y), which)
         if len(self._slots) and (which is None or (which & self._model.can_slide).any()):
-            weights, _, attracts = self._mixture(t, z, self._rates(self._held, t, z))
+            weights, _, attracts = self._mixture(t, y, self._rates(self._held, t, y))
             weight = jnp.where(self._slots, jnp.where(attracts, weights, -1)[:, None], 0).sum(0)
             gaps = jnp.where(self.is_sliding[None], jnp.stack([weight, 1 - weight]), gaps)
         return gaps.ravel()
 
-    def gaps_with_rates(self, t: Array, z: Components, slope: Components) -> tuple[Array, Array]:
-        return jax.jvp(self.gaps, (t, z), (jnp.ones_like(t), slope))
+    def gaps_with_rates(self, t: Array, y: Components, slope: Components) -> tuple[Array, Array]:
+        return jax.jvp(self.gaps, (t, y), (jnp.ones_like(t), slope))
 
-    def _at(self, held: Values, t: Array, z: Components) -> Values:
-        return self._model.at(held, t, self._split(z))
+    def _at(self, held: Values, t: Array, y: Components) -> Values:
+        return self._model.at(held, t, self._split(y))
 
-    def _rates(self, held: Values, t: Array, z: Components) -> Components:
-        rates = self._model.compute(self._model.outputs["rates"], self._at(held, t, z))
-        return jnp.concatenate([jnp.ravel(rate) for rate in rates]).astype(z.dtype)
+    def _rates(self, held: Values, t: Array, y: Components) -> Components:
+        rates = self._model.compute(self._model.outputs["rates"], self._at(held, t, y))
+        return jnp.concatenate([jnp.ravel(rate) for rate in rates]).astype(y.dtype)
 
-    def _mixture(self, t: Array, z: Components, rates: Components) -> tuple[Array, Array, Array]:
+    def _mixture(self, t: Array, y: Components, rates: Components) -> tuple[Array, Array, Array]:
         """For each slot: its weight, what its upper side adds to the rates, and whether its threshold attracts."""
 
         def change(slot: Bool[Array, " element"]) -> Components:
-            modes = self._model.moved(self._regime.modes, slot.astype(z.dtype))
-            return jnp.where(slot.any(), self._rates(self._model.holding(self._constants, modes), t, z) - rates, 0)
+            modes = self._model.moved(self._regime.modes, slot.astype(y.dtype))
+            return jnp.where(slot.any(), self._rates(self._model.holding(self._constants, modes), t, y) - rates, 0)
 
-        def speeds(dt: Array, dz: Components) -> Float[Array, " slot"]:
-            _, of_arguments = jax.jvp(self.arguments, (t, z), (dt, dz))
+        def speeds(dt: Array, dy: Components) -> Float[Array, " slot"]:
+            _, of_arguments = jax.jvp(self.arguments, (t, y), (dt, dy))
             return jnp.where(self._slots, of_arguments[None], 0).sum(1)
 
         changes = jax.vmap(change)(self._slots)
         effects = jax.vmap(speeds, (None, 0), 1)(jnp.zeros_like(t), changes)
         is_diagonal = np.eye(len(effects), dtype=bool)
         attracts = jnp.where(is_diagonal, effects, 0).sum(1) < 0
-        effects = jnp.where(attracts[:, None] & attracts[None], effects, is_diagonal.astype(z.dtype))
+        effects = jnp.where(attracts[:, None] & attracts[None], effects, is_diagonal.astype(y.dtype))
         drifts = jnp.where(attracts, speeds(jnp.ones_like(t), rates), 0)
         return -matmul(inverse(effects), drifts), changes, attracts

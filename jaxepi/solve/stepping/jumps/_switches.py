@@ -87,7 +87,7 @@ class Staircase(Switch):
         return jnp.where(mode > 0, mode, mode - 1), jnp.where(mode < 0, mode, mode + 1)
 
 
-class Table(Switch):
+class Lookup(Switch):
     """A `searchsorted`: its operands are the argument and the table. Only two entries are looked at in a step."""
 
     def natural_mode(self, operands: Sequence[Any]) -> Array:
@@ -139,7 +139,7 @@ def _switch_of(equation: Equation, inputs: Sequence[Dependence]) -> tuple[Any, S
     shape = equation.outputs[0].aval.shape
     if equation.function_name == "searchsorted":
         is_plain = len(atoms) == 2 and not inputs[0].moves and len(atoms[0].aval.shape) == 1 and is_float(atoms[1])
-        return (id(equation), Table(atoms[::-1], shape, joined(inputs))) if is_plain else None
+        return (id(equation), Lookup(atoms[::-1], shape, joined(inputs))) if is_plain else None
     if not atoms or not is_float(atoms[0]) or _tests_for_nan(equation):
         return None
     if equation.name in COMPARISONS | KINKS | {"sign"}:

@@ -37,9 +37,15 @@ class Timetable:
         self.times = jnp.concatenate(times)
 
     @staticmethod
-    def suits(model: LockedModel) -> bool:
-        is_simple = [not isinstance(one, Staircase) and not one.dependence.switches for one in model.switches]
-        return bool(model.is_affine.all()) and all(is_simple)
+    def obstacle(model: LockedModel) -> str | None:
+        """In words, a jump whose times cannot be listed at the start."""
+        if model.is_on_state.any():
+            return "a jump that depends on the state, such as jnp.where(y.I > level, ...)"
+        if model.is_curved.any():
+            return "a condition on a curve in time, such as sin(t) > 0"
+        if any(isinstance(switch, Staircase) or switch.dependence.switches for switch in model.switches):
+            return "a jump in time that repeats or depends on another, such as t % 7 < 5 or floor(t)"
+        return None
 
     def modes(self, passed: Bool[Array, " time"]) -> Modes:
         modes = [jnp.zeros(0)]

@@ -25,11 +25,11 @@ _TSIT5_DENSE = (
 _HIGHEST_DEGREE = 7
 
 
-class Tableau(NamedTuple):
+class DenseTableau(NamedTuple):
     """A method whose stage number `solution` is at the solution. The first stage, at the start, has no row.
 
     Any later stages serve only the interpolant.
-    Each row of `dense` weights the slopes to give a coefficient of the interpolant, from the second on: see `Step`.
+    Each row of `dense` weights the slopes to give a coefficient of the interpolant, from the second on.
     """
 
     order: int
@@ -46,28 +46,25 @@ def square(rows: Sequence[Any]) -> np.ndarray:
 
 
 @functools.cache
-def tableau_of(solver: diffrax.AbstractSolver | None) -> Tableau | None:
-    """None if the solver is not an explicit Runge-Kutta method that its tableau describes in full."""
-    solver = solver or diffrax.Tsit5()
-    if not isinstance(solver, diffrax.AbstractERK) or not _has_plain_step(solver):
-        return None
-    butcher: Any = solver.tableau
+def dense_tableau(kind: type[diffrax.AbstractERK]) -> DenseTableau:
+    """That of one of Diffrax's own explicit Runge-Kutta classes."""
+    solver: Any = kind()
+    butcher = solver.tableau
     rows = list(butcher.a_lower)
     times = list(butcher.c)
-    dense = np.array(_TSIT5_DENSE).T if type(solver) is diffrax.Tsit5 else _measured_dense(solver)
-    if dense is None:
-        return None
+    dense = np.array(_TSIT5_DENSE).T if kind is diffrax.Tsit5 else _measured_dense(solver)
     error = np.array(butcher.b_error)
     if not butcher.fsal:
+        # One more stage gives the slope at the end, with which the next step starts.
         rows.append(butcher.b_sol)
         times.append(1.0)
         error = np.append(error, 0)
         dense = np.pad(dense, [(0, 0), (0, 1)])
     order = solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
-    return _with_accurate_outputs(Tableau(int(order or 1), len(rows), np.array(times), square(rows), error, dense))
+    return _with_accurate_outputs(DenseTableau(order, len(rows), np.array(times), square(rows), error, dense))
 
 
-def _with_accurate_outputs(tableau: Tableau) -> Tableau:
+def _with_accurate_outputs(tableau: DenseTableau) -> DenseTableau:
     """With more stages, if the interpolant would otherwise err by more than the step's estimate of its error."""
     weights = np.pad(tableau.weights, [(1, 0), (0, 1)])
     if has_order(weights, np.vstack([np.eye(len(weights))[0], tableau.dense]), tableau.order - 1):
@@ -83,12 +80,7 @@ def _with_accurate_outputs(tableau: Tableau) -> Tableau:
     )
 
 
-def _has_plain_step(solver: Any) -> bool:
-    owner = next(base for base in type(solver).__mro__ if "step" in vars(base))
-    return owner is diffrax.AbstractRungeKutta
-
-
-def _measured_dense(solver: Any) -> np.ndarray | None:
+def _measured_dense(solver: Any) -> np.ndarray:
     """The solver's interpolant is linear in the slopes, so its polynomial can be read off from unit slopes."""
     weights = np.array(solver.tableau.b_sol)
     # Chebyshev's points, which keep the fit well conditioned.
@@ -103,8 +95,5 @@ def _measured_dense(solver: Any) -> np.ndarray | None:
     with jax.enable_x64(True), jax.core.eval_context(), jax.numpy_rank_promotion("allow"):
         values = np.asarray(jax.jit(jax.vmap(value))(fractions))
     coefficients = np.polynomial.polynomial.polyfit(fractions, values, _HIGHEST_DEGREE - 1)
-    fitted = np.polynomial.polynomial.polyval(fractions, coefficients).T
-    if not np.allclose(fitted, values, rtol=0, atol=1e-9) or not np.allclose(coefficients[0], np.eye(len(weights))[0]):
-        return None
     coefficients = np.where(np.abs(coefficients) < 1e-11, 0, coefficients)
     return coefficients[1 : 1 + max(np.flatnonzero(coefficients.any(1)).max(), 1)]
