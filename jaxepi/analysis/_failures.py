@@ -1,14 +1,16 @@
 """Why a member has no answer, and the one warning that says so."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jaxtyping import PyTree
 
-from ..runtime import index_text, is_traced, listed, warn
+from ..runtime import detach_unless, index_text, is_traced, listed, warn
 
 
 class Failure(enum.IntEnum):
@@ -146,3 +148,11 @@ def report(what: str, status: Any, *, axes: str = "members", suspects: Sequence[
                 first = index_text(np.argwhere(status == code)[0])
                 sentences.append(f"In {np.sum(status == code)} (first at {first}), {reason(code)}.")
     warn(" ".join(sentences))
+
+
+def isolated(function: Callable[..., tuple[PyTree, Array]], *arguments: PyTree) -> tuple[PyTree, Array]:
+    """One member's `(values, status)`. If it fails, its values are NaN and no derivative passes through it."""
+    function = jax.jit(function)
+    _, status = function(*lax.stop_gradient(arguments))
+    values, _ = function(*detach_unless(status <= 0, arguments))
+    return jax.tree.map(lambda value: jnp.where(status <= 0, value, jnp.nan), values), status

@@ -25,8 +25,7 @@ from ..model import (
 )
 from ..runtime import map_members, shared
 from ._arguments import flat_states, in_blocks
-from ._failures import Failure, first_failure, report
-from ._implicit import isolated
+from ._failures import Failure, first_failure, isolated, report
 
 Field = Callable[[Array], Array]
 

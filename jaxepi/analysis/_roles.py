@@ -6,23 +6,13 @@ Every matrix here has the effect in its row and the cause in its column, as a Ja
 import itertools
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
 
+from ..numerics import reachable
 from ._probe import Probe, undeclared_inflows
 
 _MOST_STRAINS_COMBINED = 5
 # Populations of every size from 1e-3 to 1e10, two for each decade.
 _SCALES = np.logspace(-3, 10, 27)
-
-
-def distances(edges: np.ndarray) -> np.ndarray:
-    """`[i, j]`: the fewest edges from j to i, or infinity."""
-    return np.asarray(shortest_path(np.ascontiguousarray(edges, float), method="D", unweighted=True))
-
-
-def leads_to(edges: np.ndarray) -> np.ndarray:
-    """`[i, j]`: whether i is j, or can be reached from it."""
-    return np.asarray(np.isfinite(distances(edges)))
 
 
 def transfers(probe: Probe, infected: np.ndarray) -> np.ndarray:
@@ -80,13 +70,13 @@ def guess_infected(probe: Probe) -> np.ndarray:
         susceptible[host] = infects.any()
         infectious |= infects.any(axis=0)
         entered |= gains[infects].any(axis=0)
-    reach = leads_to(transfers(probe, infectious) & np.outer(~susceptible, ~susceptible))
+    reach = reachable(transfers(probe, infectious) & np.outer(~susceptible, ~susceptible))
     return np.asarray(infectious | (reach[:, entered].any(axis=1) & reach[infectious].any(axis=0)))
 
 
 def strain_combinations(spreads: np.ndarray, infected: np.ndarray, entry: np.ndarray) -> np.ndarray:
     """Rows that mark the infected elements present: first all, then each set that can exist without the rest."""
-    strains = np.unique(leads_to(spreads & np.outer(infected, infected)).T[entry], axis=0)
+    strains = np.unique(reachable(spreads & np.outer(infected, infected)).T[entry], axis=0)
     sizes = range(1, len(strains) + 1) if len(strains) <= _MOST_STRAINS_COMBINED else [1]
     unions = {tuple(np.any(chosen, axis=0)) for size in sizes for chosen in itertools.combinations(strains, size)}
     return np.array([infected, *sorted(union for union in unions if not np.array(union)[entry].all())])
@@ -141,7 +131,7 @@ def doubtful_inflows(probe: Probe, infected: np.ndarray, spreads: np.ndarray) ->
     seeded = probe.with_only(np.eye(probe.size, dtype=bool) | ~infected, ~infected, inflows=True)
     clean = probe.with_only(~infected, ~infected, inflows=True)
     drivers = np.asarray(probe.differs(seeded, clean).any(axis=0)).T
-    reach = leads_to(spreads & np.outer(infected, infected))
+    reach = reachable(spreads & np.outer(infected, infected))
     targets = [route.elements(dynamics.states)[1].ravel() for route in inflows]
     matters = np.array([reach[np.ix_(*pair)].any() for pair in zip(drivers, targets, strict=True)])
     if sum(route.is_new_infection(dynamics.infected) for route in dynamics.routes) == len(inflows):

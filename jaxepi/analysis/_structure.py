@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..model import Dynamics, Layout, Route
+from ..numerics import distances, reachable
 from . import _conservation, _roles
 from ._probe import Pattern, Probe, Probed, pattern_of
 
@@ -126,14 +127,14 @@ def _for_any_params(key: Any) -> Structure:
 
     feeds = _roles.transfers(probe, infected) & ~counters[:, None]
     spreads = _roles.spread(probe, infected)
-    follows = _roles.leads_to(feeds)
+    follows = reachable(feeds)
     has_turnover = _roles.turnover(probe, infected, counters)
     is_host = is_entered | totals.any(axis=0) | entry | ~(infected | has_turnover) | (not dynamics.routes)
     origins, first_classes = _origins(feeds, exposes, infected, is_host, totals)
     filled = follows[:, infected | spreads.any(axis=1)].any(axis=1) & ~counters
     descendants = follows[~infected].astype(float)
     uninfected = ~infected & ~counters
-    among_uninfected = _roles.leads_to(reads[np.ix_(uninfected, uninfected)])
+    among_uninfected = reachable(reads[np.ix_(uninfected, uninfected)])
     return Structure(
         infected=infected,
         susceptible=susceptible,
@@ -145,7 +146,7 @@ def _for_any_params(key: Any) -> Structure:
         signed=dynamics.states.flat_bounds[0] < 0,
         has_turnover=has_turnover,
         nonlinear=_roles.nonlinear(probe, uninfected),
-        external=~_roles.leads_to(reads)[:, infected].any(axis=1) & ~counters & infected.any(),
+        external=~reachable(reads)[:, infected].any(axis=1) & ~counters & infected.any(),
         origins=origins,
         first_classes=first_classes & ~has_turnover,
         never_mix=(descendants.T @ descendants == 0) & np.outer(susceptible, susceptible),
@@ -217,11 +218,11 @@ def _origins(
     is none, they go back to the class that they came from.
     """
     susceptible = np.asarray(exposes.any(axis=0))
-    steps = _roles.distances(feeds | exposes)
+    steps = distances(feeds | exposes)
     after_infection = np.asarray(np.isfinite(steps[:, infected]).any(axis=1))
     _, population = np.unique(np.vstack([totals != 0, np.ones_like(infected)]), axis=1, return_inverse=True)
     can_take = susceptible[:, None] & (population.reshape(-1, 1) == population.reshape(1, -1))
-    ahead = _roles.nearest(_roles.distances(feeds), can_take)
+    ahead = _roles.nearest(distances(feeds), can_take)
     behind = _roles.nearest(steps.T, can_take)
     destinations = np.where(ahead.any(axis=0), ahead, behind)
     moves = after_infection & is_host & destinations.any(axis=0)

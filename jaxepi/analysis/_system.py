@@ -86,8 +86,3 @@ def linearised(block: System, y: Array, unknowns: np.ndarray) -> tuple[Array, Ar
     if len(y) > _MOST_FOLDED:
         directions = lax.optimization_barrier(directions)
     return jax.vmap(lambda direction: jax.jvp(residual, (y,), (direction,)), out_axes=(None, 1))(directions)
-
-
-def submatrix(matrix: Array, indices: np.ndarray) -> Array:
-    """The rows and columns with these sorted, fixed indices."""
-    return taken(taken(matrix, indices).T, indices).T

@@ -13,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# A NumPy array where values can be seen, or else a JAX array.
+AnyArray = Any
+
 # Sums of up to this many terms are written out.
 _SHORT = 8
 
@@ -38,6 +41,11 @@ def taken(whole: Array, where: np.ndarray) -> Array:
     """`whole[where]` for fixed indices, as slices, which vectorise better than a gather."""
     runs = np.split(where, np.flatnonzero(np.diff(where) != 1) + 1)
     return jnp.concatenate([whole[run[0] : run[-1] + 1] for run in runs])
+
+
+def submatrix(matrix: Array, rows: np.ndarray, columns: np.ndarray | None = None) -> Array:
+    """The `rows` and `columns` with these fixed indices. By default the columns are as the rows."""
+    return taken(taken(matrix, rows).T, rows if columns is None else columns).T
 
 
 def folded(combine: Any, array: Array, axis: int = 0) -> Array:
@@ -95,3 +103,12 @@ def inverse(matrix: Array, diagonal_bias: float = 1) -> Array:
 def _inverse_jvp(diagonal_bias: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = inverse(*primals, diagonal_bias)
     return result, -matmul(result, matmul(tangents[0], result))
+
+
+def solve_each(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`np.linalg.solve` over a batch of NumPy matrices, with NaN for each singular matrix."""
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)[:, None, None]
+        return np.where(regular, np.linalg.solve(np.where(regular, matrices, np.eye(right.shape[1])), right), np.nan)

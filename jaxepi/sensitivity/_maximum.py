@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..numerics import horner
+from ..numerics import Correction, horner, implicit_root, newton
 
 # More than one, since a grid can misjudge which of several similar waves is the highest.
 _CANDIDATES = 3
@@ -38,7 +38,7 @@ _BREAK_RATIO = 10
 _MOST_ROUGHNESS = 1e-3
 # Where a polynomial is sampled before Newton's method polishes the highest sample.
 _TRIAL_SHARES = np.linspace(0, 1, 17)
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 5
 
 
 class FineGrid(NamedTuple):
@@ -162,15 +162,9 @@ def _corner(gaps: Array, contrast: Array, low: Array, high: Array) -> tuple[Arra
     # A state is preferred to the curve, which may jump, so that its two sides meet somewhere else.
     clearest = contrast.at[0].min(1.001 * _BREAK_RATIO).argmax()
     is_broken = contrast[clearest] > _BREAK_RATIO
-    # In units of its change, and a harmless straight line where there is no break.
-    change = jnp.where(is_broken, (at_high - at_low)[clearest], 1)
-    gap = jnp.where(is_broken, gaps[:, clearest] / change, np.eye(_STENCIL, dtype=gaps.dtype)[-2])
-
-    # The gap is nearly straight. Newton's last two steps also carry the first and second derivatives of its root.
-    root = stop_gradient((low + high) / 2)
-    for _ in range(_NEWTON_STEPS + 2):
-        root = jnp.clip(root - horner(gap, root) / horner(_derivative(gap), root), low, high)
-    return jnp.where(is_broken, root, high), is_broken
+    # In units of its fall, the gap is nearly a straight line that falls by 1.
+    gap = gaps[:, clearest] / jnp.where(is_broken, (at_low - at_high)[clearest], jnp.inf)
+    return jnp.where(is_broken, _falling_root(gap, (low + high) / 2, low, high), high), is_broken
 
 
 def _maximise(polynomial: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -182,22 +176,29 @@ def _maximise(polynomial: Array, low: Array, high: Array) -> tuple[Array, Array]
     reach = (last - first) * shares[1]
     least = jnp.maximum(place - reach, first)
     most = jnp.minimum(place + reach, last)
-    for _ in range(_NEWTON_STEPS):
-        place = jnp.clip(_newton_step(fixed, place), least, most)
-
-    # Two more steps from the answer carry its first and second derivatives.
-    turning_point = _newton_step(polynomial, _newton_step(polynomial, place))
-    place = jnp.where(place <= first, low, jnp.where(place >= last, high, turning_point))
+    place = _falling_root(_derivative(polynomial), place, least, most)
+    place = jnp.where(place <= first, low, jnp.where(place >= last, high, place))
     return place, horner(polynomial, place)
 
 
-def _newton_step(polynomial: Array, place: Array) -> Array:
-    """One step towards a zero of the slope, or none where the curve is not concave."""
-    slope = horner(_derivative(polynomial), place)
-    curvature = horner(_derivative(_derivative(polynomial)), place)
-    # The bound keeps the step, and its derivatives, finite where the curve is straight.
-    is_concave = curvature < -1e-6 * abs(slope) - _tiny(slope)
-    return jnp.where(is_concave, place - slope / jnp.where(is_concave, curvature, -1), place)
+def _falling_root(polynomial: Array, start: Array, low: Array, high: Array) -> Array:
+    """Where `polynomial` falls through zero, within an interval. The search stops where it is not falling."""
+    fixed, start, low, high = stop_gradient((polynomial, start, low, high))
+
+    def correct(place: Array) -> Correction:
+        value = horner(fixed, place)
+        slope = horner(_derivative(fixed), place)
+        # The bound keeps the step, and the root's derivatives, finite where the polynomial is flat.
+        is_falling = slope < -1e-6 * abs(value) - _tiny(value)
+        return Correction(jnp.where(is_falling, -value / slope, 0), False, has_failed=~is_falling)
+
+    def damp(place: Array, correction: Correction) -> Array:
+        return jnp.clip(place + correction.change, low, high)
+
+    root = newton(correct, start, damp=damp, max_steps=_NEWTON_STEPS).y
+    # Where there is no root, a fixed straight line stands in, so that the place has no derivatives.
+    line = np.eye(len(fixed), dtype=fixed.dtype)[-2]
+    return implicit_root(horner, jnp.where(correct(root).has_failed, line, polynomial), root[None])[0]
 
 
 def _derivative(polynomial: Array) -> Array:

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxepi as je
-from jaxepi.analysis.thresholds._perron import perron_root
+from jaxepi.numerics import perron_root
 
 SIS = je.models.sis
 PARAMS = {"beta": 0.5, "gamma": 0.1, "N": 100}

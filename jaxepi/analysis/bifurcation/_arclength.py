@@ -1,7 +1,6 @@
 """Pseudo-arclength continuation (Keller's method) of any curve that is given by equations in a chart's coordinates.
 
-Each step predicts along the tangent, and corrects by Newton's method in the plane normal to it. The corrector is not
-the Newton solver of equilibria: its unknowns include parameters, its system is bordered, and it gives the tangent too.
+Each step predicts along the tangent, and corrects by Newton's method in the plane normal to it.
 """
 
 import enum
@@ -12,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from ...numerics import Correction, newton
 from ._chart import Chart
 
 # A curve that has not ended by now is reported as lost.
@@ -81,26 +81,25 @@ class ImplicitCurve(NamedTuple):
 
     def correct(self, u: np.ndarray, normal: np.ndarray) -> Node | None:
         """Where the curve meets the plane through `u`, with the tangent on the side of `normal`."""
-        for _ in range(_NEWTON_STEPS):
-            with np.errstate(all="ignore"):
-                residual, matrix = self.equations(u)
+
+        def bordered_solve(u: np.ndarray) -> Correction:
+            residual, matrix = self.equations(u)
             if not (np.isfinite(residual).all() and np.isfinite(matrix).all()):
-                return None
+                return Correction(u + np.nan, False)
             # One bordered system gives both the Newton step and the tangent.
             right = np.zeros((len(residual) + 1, 2))
             right[:-1, 0] = -residual
             right[-1, 1] = 1
             # Least squares, because empty states leave rows of zeros, and a continuum leaves the rank short.
             change, tangent = np.linalg.lstsq(np.vstack([matrix, normal]), right, rcond=1e-14)[0].T
-            u = u + change
             error = abs(residual).max(initial=0)
             distance = abs(change).max()
             # Rounding limits the step where the system is nearly singular, and the residual where terms cancel.
-            if (error < 1e-14 and distance < 1e-6) or (error < 1e-9 and distance < 1e-10):
-                return Node(u, tangent / np.linalg.norm(tangent))
-            if distance > _DIVERGED:
-                return None
-        return None
+            is_converged = (error < 1e-14 and distance < 1e-6) or (error < 1e-9 and distance < 1e-10)
+            return Correction(change, is_converged, distance > _DIVERGED, tangent)
+
+        u, is_converged, _, tangent = newton(bordered_solve, u, max_steps=_NEWTON_STEPS)
+        return Node(u, tangent / np.linalg.norm(tangent)) if is_converged else None
 
     def between(self, first: Node, second: Node, share: float) -> Node:
         """The point of the curve beside this share of the chord."""

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ._floquet import floquet_multipliers
+from ...numerics import Correction, floquet_multipliers, newton
 from ._orbit import BUTCHER, STAGES, Orbit
 from ._reduced_field import ReducedField
 
@@ -62,29 +62,29 @@ def collocate(field: ReducedField, guess: Orbit, growth: float | None = None) ->
     weights = guess.weights
     # The phase condition and the amplitude condition: each change is orthogonal to these.
     conditions = np.stack([weights * v / (weights * v * v).sum() for v in (guess.velocity, deviation)])
-    orbit = guess
-    unfolding = 0.0
     if growth is None:
         conditions[1] = 0
-    else:
-        orbit = guess._replace(points=guess.points + (growth - 1) * deviation)
-    for _ in range(_NEWTON_STEPS):
-        try:
-            with np.errstate(all="ignore"):
-                in_points, in_log_period, in_unfolding = _newton_step(field, orbit, unfolding, deviation, conditions)
-        except (np.linalg.LinAlgError, RuntimeError):
-            return None
-        length = max(abs(in_points).max() / min(orbit.amplitude, 10), abs(in_log_period))
-        if not np.isfinite(length):
-            return None
-        damping = _LONGEST_STEP / max(length, _LONGEST_STEP)
-        orbit = Orbit(orbit.mesh, orbit.points + damping * in_points, orbit.period * np.exp(damping * in_log_period))
-        unfolding += damping * in_unfolding
-        if orbit.amplitude < max(SMALLEST_AMPLITUDE, _COLLAPSED * guess.amplitude):
-            return None
-        if length < _CONVERGED:
-            return UnfoldedOrbit(orbit, unfolding)
-    return None
+
+    def has_collapsed(orbit: Orbit) -> bool:
+        return orbit.amplitude < max(SMALLEST_AMPLITUDE, _COLLAPSED * guess.amplitude)
+
+    def correct(y: UnfoldedOrbit) -> Correction:
+        change = _newton_step(field, *y, deviation, conditions)
+        length = max(abs(change[:-2]).max() / min(y.orbit.amplitude, 10), abs(change[-2]))
+        return Correction(change, length < _CONVERGED, has_collapsed(y.orbit), length)
+
+    def damp(y: UnfoldedOrbit, correction: Correction) -> UnfoldedOrbit:
+        mesh, points, period = y.orbit
+        change = correction.change * _LONGEST_STEP / max(correction.details, _LONGEST_STEP)
+        orbit = Orbit(mesh, points + change[:-2].reshape(points.shape), period * np.exp(change[-2]))
+        return UnfoldedOrbit(orbit, y.unfolding + change[-1])
+
+    start = guess._replace(points=guess.points + ((growth or 1) - 1) * deviation)
+    try:
+        end = newton(correct, UnfoldedOrbit(start, 0.0), damp=damp, max_steps=_NEWTON_STEPS)
+    except (np.linalg.LinAlgError, RuntimeError):  # how NumPy and SuperLU say that a matrix is singular
+        return None
+    return end.y if end.is_converged and not has_collapsed(end.y.orbit) else None
 
 
 def refine(field: ReducedField, orbit: Orbit, growth: float | None = None) -> PeriodicOrbit | None:
@@ -131,8 +131,8 @@ def _condense(orbit: Orbit, jacobians: np.ndarray, forcing: np.ndarray) -> np.nd
 
 def _newton_step(
     field: ReducedField, orbit: Orbit, unfolding: float, deviation: np.ndarray, conditions: np.ndarray
-) -> tuple[np.ndarray, float, float]:
-    """The changes in the points, in the logarithm of the period, and in the unfolding parameter."""
+) -> np.ndarray:
+    """The changes in the points, then in the logarithm of the period, and last in the unfolding parameter."""
     count, _, size = orbit.points.shape
     rates, jacobians, _ = field.linearised(orbit.points)
     by_period = orbit.widths * (BUTCHER @ (orbit.period * rates))
@@ -158,9 +158,8 @@ def _newton_step(
         (corner[:, :2], scalars[:, None], scalars),
     )
     solution = scipy.sparse.linalg.splu(matrix, permc_spec="NATURAL").solve(-np.append(ends[:, :, -1], corner[:, 2]))
-    in_log_period, in_unfolding = solution[-2:]
-    causes = np.hstack([solution[:-2].reshape(count, size), np.tile([in_log_period, in_unfolding, 1], (count, 1))])
-    return np.einsum("kiac,kc->kia", responses, causes), in_log_period, in_unfolding
+    causes = np.hstack([solution[:-2].reshape(count, size), np.tile([*solution[-2:], 1], (count, 1))])
+    return np.append(np.einsum("kiac,kc->kia", responses, causes), solution[-2:])
 
 
 def _sparse_matrix(*blocks: tuple[Any, Any, Any]) -> scipy.sparse.csc_array:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...model import InitialState, Model, Params, dynamics_of
+from ...numerics import all_decay, sorted_eigenvalues
 from ...runtime import on_host, warn
-from ..equilibria import all_decay, sorted_eigenvalues
 from ._arguments import checked_samples, kept_params
 from ._branches import Bifurcation, BranchSearch, FollowedBranch
 from ._family import Family, family_of

@@ -6,7 +6,7 @@ They are minimally augmented: the condition is one or two scalar equations, and 
 import numpy as np
 import scipy.linalg
 
-from ..equilibria import sorted_eigenvalues
+from ...numerics import sorted_eigenvalues
 from ._arclength import ImplicitCurve
 from ._chart import Chart, joined
 from ._face import Face

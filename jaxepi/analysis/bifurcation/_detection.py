@@ -7,9 +7,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.sparse.csgraph import connected_components
 
-from ..equilibria import sorted_eigenvalues
+from ...numerics import components, sorted_eigenvalues
 from ._arclength import CorrectorFailed, Node, is_corner
 from ._face import Face
 
@@ -163,8 +162,7 @@ class Detector:
         """The sets of empty elements that sustain each other, such as the stages of one strain."""
         absent = np.flatnonzero(self._face.absent)
         links = np.any([abs(self.jacobian(node)[np.ix_(absent, absent)]) > 0 for node in nodes], axis=0)
-        count, labels = connected_components(links, connection="strong")
-        return [absent[labels == label] for label in range(count)]
+        return [absent[group] for group in components(links)]
 
     def _growth_rate(self, group: np.ndarray, node: Node) -> float:
         block = self.jacobian(node)[np.ix_(group, group)]

@@ -7,8 +7,8 @@ from ...runtime import on_host, warn
 from ._arguments import check_eager, one_system, positive_number
 from ._cycle_result import LimitCycle, cycle_of, no_cycle
 from ._cycle_search import CycleSearch
+from ._forced import ForcedModel, changes_in_time
 from ._results import Point
-from ._shooting import ForcedModel, changes_in_time
 
 # A cycle whose period, or whose multipliers, are less certain than this gets a warning.
 _DOUBTFUL_PERIOD = 1e-6

@@ -10,9 +10,10 @@ from scipy.optimize import brentq
 
 from ...model import InitialState, Model, Params, as_mapping, dynamics_of
 from ...runtime import on_host, warn
+from .._shooting import Segments
 from ._arguments import FreeParameter, check_eager, checked_samples, kept_params, ordered_range, positive_number
 from ._cycle_result import LimitCycle, no_cycle
-from ._shooting import ForcedModel, Segments, changes_in_time
+from ._forced import ForcedModel, changes_in_time
 
 # A step is halved until the cycle is found again, within this share of each state's size. A larger move may be a leap
 # to another cycle.

@@ -10,7 +10,6 @@ from ._disease_free import (
     seeded,
     uninfected_start,
 )
-from ._eigenvalues import all_decay, powers_converge, sorted_eigenvalues
 from ._endemic import checked_endemic, endemic_equilibrium, endemic_states
 from ._endemic_search import find_endemic
 from ._equilibria import equations_of, equilibria, equilibrium_at, search
@@ -21,7 +20,6 @@ from ._portrait import plot_portrait
 __all__ = [
     "DiseaseFree",
     "Equilibrium",
-    "all_decay",
     "characteristic_polynomial",
     "checked_disease_free",
     "checked_endemic",
@@ -35,11 +33,9 @@ __all__ = [
     "has_unlisted_carriers",
     "plot_portrait",
     "population_note",
-    "powers_converge",
     "return_to_origins",
     "routh_hurwitz",
     "search",
     "seeded",
-    "sorted_eigenvalues",
     "uninfected_start",
 ]

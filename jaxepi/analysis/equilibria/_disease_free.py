@@ -10,13 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...numerics import folded, matmul, placed, solve, taken
+from ...numerics import (
+    Correction,
+    NewtonResult,
+    comes_to_rest,
+    folded,
+    implicit_root,
+    matmul,
+    newton,
+    non_negative,
+    placed,
+    solve,
+    submatrix,
+    taken,
+)
 from ...runtime import map_members
 from .._failures import Failure, first_failure
-from .._implicit import implicit_root
 from .._structure import mask_of, names_of
-from .._system import System, linearised, submatrix
-from ._eigenvalues import comes_to_rest
+from .._system import System, linearised
 from ._rosenbrock import run_to_rest
 
 _MOST_NEWTON_STEPS = 100
@@ -128,10 +139,11 @@ def find_disease_free(block: System, lanes: int) -> DiseaseFree:
         yes = jnp.ones(lanes, bool)
         return DiseaseFree(starts, jnp.zeros_like(starts), yes, yes, yes, is_ambiguous)
     root = _shifted_newton(block, starts.T)
+    shift, is_isolated = root.details
     states = placed(starts.T, unknowns, root.y).T
-    shifts = placed(jnp.zeros_like(starts.T), unknowns, root.shift).T
+    shifts = placed(jnp.zeros_like(starts.T), unknowns, shift).T
     is_stable = map_members(lambda member: _is_stable(*member), (block, states))
-    return DiseaseFree(states, shifts, root.is_found, is_stable, root.is_isolated, is_ambiguous)
+    return DiseaseFree(states, shifts, root.is_converged, is_stable, is_isolated, is_ambiguous)
 
 
 def _uninfected_field(system: System, y: Array) -> Callable[[Array], Array]:
@@ -196,18 +208,11 @@ def _trial_sizes(system: System, varied: np.ndarray) -> np.ndarray:
     return np.array(rows, system.y0.dtype)
 
 
-class _Root(NamedTuple):
-    """Lanes come last."""
+def _shifted_newton(block: System, starts: Array) -> NewtonResult:
+    """Implicit Euler steps so long that they are Newton's, except that they stay put along a continuum of states.
 
-    y: Array
-    shift: Array
-    is_found: Array
-    is_isolated: Array
-    is_done: Array
-
-
-def _shifted_newton(block: System, starts: Array) -> _Root:
-    """Implicit Euler steps so long that they are Newton's, except that they stay put along a continuum of states."""
+    Lanes come last. The details are the shift of the diagonal, and whether the state is isolated.
+    """
     structure = block.structure
     unknowns = structure.uninfected
     evolves = ~structure.is_pivot[unknowns, None]
@@ -221,8 +226,11 @@ def _shifted_newton(block: System, starts: Array) -> _Root:
     vanishing = eps**0.3
     first = taken(starts, unknowns)
 
-    def step(root: _Root) -> _Root:
-        y = root.y
+    def nothing(y: Array) -> Array:
+        """Below 3e-24 of the largest, an element is a slow mode on its way to zero, or the rounding of others."""
+        return eps**1.5 * folded(jnp.maximum, abs(y) + abs(first))
+
+    def correct(y: Array) -> Correction:
         residual, matrix = linearised(block, placed(starts, unknowns, y), unknowns)
         own_rates = folded(jnp.add, jnp.where(diagonal, matrix, 0), 1)[:, 0]
         rate = folded(jnp.maximum, abs(own_rates) * evolves)
@@ -234,24 +242,13 @@ def _shifted_newton(block: System, starts: Array) -> _Root:
         change = solution[:, 0]
         is_isolated = (abs(solution[:, 1]) < 0.1).all(axis=0)
         gross_flux = folded(jnp.add, abs(matrix * y[None]), 1)[:, 0]
-        # Below 3e-24 of the largest, an element is a slow mode on its way to zero, or the rounding of other elements.
-        nothing = eps**1.5 * folded(jnp.maximum, abs(y) + abs(first))
-        is_balanced = (abs(residual) <= 64 * eps * gross_flux) | (abs(change) <= converged * abs(y) + nothing)
-        new = jnp.where(abs(y + change) < vanishing * abs(y) + nothing, 0, y + change)
-        new = jnp.where((new >= 0) | signed, new, y / 10)
-        is_found = is_balanced.all(axis=0) & jnp.isfinite(new).all(axis=0)
-        latest = _Root(new, shift, is_found, is_isolated, is_found | ~jnp.isfinite(change).all(axis=0))
-        return jax.tree.map(
-            lambda old, new: jnp.where(jnp.broadcast_to(root.is_done, old.shape), old, new), root, latest
-        )
+        is_balanced = (abs(residual) <= 64 * eps * gross_flux) | (abs(change) <= converged * abs(y) + nothing(y))
+        return Correction(change, is_balanced.all(axis=0), details=(shift, is_isolated))
 
-    no = jnp.zeros(starts.shape[1], bool)
-    _, root = lax.while_loop(
-        lambda carry: (carry[0] < _MOST_NEWTON_STEPS) & ~carry[1].is_done.all(),
-        lambda carry: (carry[0] + 1, step(carry[1])),
-        (0, _Root(first, jnp.zeros_like(first), no, no, no)),
-    )
-    return root
+    def damp(y: Array, correction: Correction) -> Array:
+        return non_negative(y, y + correction.change, signed, vanishing * abs(y) + nothing(y))
+
+    return newton(correct, first, damp=damp, max_steps=_MOST_NEWTON_STEPS, lanes=jnp.ones(starts.shape[1], bool))
 
 
 def checked_disease_free(system: System, found: DiseaseFree) -> tuple[Array, Array]:

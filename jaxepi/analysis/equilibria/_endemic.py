@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array
 
 from ...model import InitialState, Model, Params, dynamics_of
+from ...numerics import comes_to_rest, implicit_root, submatrix
 from ...runtime import array_module, map_members
 from .._arguments import bind_systems, in_blocks, report_on, require_infected
-from .._failures import Failure, first_failure
-from .._implicit import implicit_root, isolated
+from .._failures import Failure, first_failure, isolated
 from .._jacobian import jumps_at
-from .._system import System, submatrix
+from .._system import System
 from ._disease_free import DiseaseFree, find_disease_free, has_unlisted_carriers
-from ._eigenvalues import comes_to_rest
 from ._endemic_search import find_endemic, jacobian_from_above
 from ._equilibrium import Equilibrium
 
@@ -81,7 +80,7 @@ def checked_endemic(
     """One member's endemic state, now differentiable, with its Jacobian; and its status."""
     structure = system.structure
     eps = float(jnp.finfo(root.dtype).eps)
-    y = implicit_root(System.residual, system, root, root, None)
+    y = implicit_root(System.residual, system, root)
     jacobian = jacobian_from_above(system, y)
     # The equations that totals replaced must balance too, to 5e-7 of their gross flux.
     tolerance = eps**0.4

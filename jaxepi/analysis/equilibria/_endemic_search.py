@@ -16,12 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...numerics import folded, matmul, placed, solve, taken
+from ...numerics import Correction, folded, is_stable, matmul, newton, non_negative, placed, solve, submatrix, taken
 from ...runtime import map_members
 from .._failures import Failure, first_failure
-from .._system import System, linearised, submatrix
+from .._system import System, linearised
 from ._disease_free import DiseaseFree
-from ._eigenvalues import is_stable
 
 _MOST_STEPS = 250
 # With rival strains the path may turn back on itself. After this many steps the level is left free.
@@ -38,14 +37,14 @@ _sum = functools.partial(folded, jnp.add)
 _max = functools.partial(folded, jnp.maximum)
 
 
-class _Search(NamedTuple):
+class _Iterate(NamedTuple):
     y: Array
     radius: Array  # of the trust region, signed as the last move was
-    status: Array  # NOT_CONVERGED while it runs
+    steps_taken: Array
     is_leaving: Array | None  # still between an unstable root and the saddle below it; None if that is never asked
 
 
-class _Newton(NamedTuple):
+class _Linearisation(NamedTuple):
     """What one linear solve tells of the path."""
 
     correction: Array  # to the state, at the present level
@@ -59,6 +58,15 @@ class _Newton(NamedTuple):
     residual: Array
 
 
+class _Verdict(NamedTuple):
+    """What is concluded from a linearisation."""
+
+    status: Array  # NOT_CONVERGED while the search goes on
+    is_root: Array
+    is_trusted: Array  # the inflow's sign says which way the root lies
+    is_leaving: Array | None
+
+
 @functools.partial(jax.jit, static_argnums=2, static_argnames="stable")
 def find_endemic(block: System, disease_free: DiseaseFree, lanes: int, *, stable: bool) -> tuple[Array, Array]:
     """The state (lane, element) with most infection and the status of each member, over all sets of strains."""
@@ -68,9 +76,9 @@ def find_endemic(block: System, disease_free: DiseaseFree, lanes: int, *, stable
     population = jnp.where(disease_free.is_usable[:, None], disease_free.state, made_up).T
 
     def search(present: Array | np.ndarray) -> tuple[Array, Array]:
-        path = _Path(block, population, present)
-        end = path.highest_stable_root() if stable else path.next_root(path.top())
-        return placed(population, path.unknowns, end.y), end.status
+        path = _LevelPath(block, population, present)
+        y, status = path.highest_stable_root() if stable else path.next_root(*path.top())
+        return placed(population, path.unknowns, y), status
 
     if len(structure.strains) == 1:
         y, status = search(structure.strains[0])
@@ -110,7 +118,7 @@ def _predicted(y: Array, slope: Array, move: Array, is_level: Array | np.ndarray
     return jnp.where(is_convex, y * jnp.exp(slope / y * jnp.log1p(move)), y + slope * move)
 
 
-class _Path:
+class _LevelPath:
     """The states at which one set of strains is held steady at each level."""
 
     def __init__(self, block: System, disease_free: Array, present: Array | np.ndarray) -> None:
@@ -139,108 +147,118 @@ class _Path:
     def level(self, y: Array) -> Array:
         return _sum(y * self.entry)
 
-    def top(self) -> _Search:
-        """The start, with as many infected as there are individuals."""
+    def top(self) -> tuple[_Iterate, Array]:
+        """The start, with as many infected as there are individuals, and its status."""
         radius = jnp.full_like(self.population, -_WIDEST)
         status = first_failure((~self.block.valid[None], Failure.BAD_INPUT), (radius < 0, Failure.NOT_CONVERGED))
-        return _Search(self.start, radius, status, None)
+        return _Iterate(self.start, radius, jnp.zeros_like(status), None), status
 
-    def next_root(self, search: _Search) -> _Search:
-        """Go on until every lane has a root or has failed."""
+    def next_root(self, start: _Iterate, status: Array) -> tuple[Array, Array]:
+        """The root and status at which each lane ends. Only those that have NOT_CONVERGED go on."""
         # Left free, a search below a root would return to that root.
-        may_free = True if search.is_leaving is None else ~search.is_leaving
-        end: _Search
-        _, end = lax.while_loop(
-            lambda carry: (carry[0] < _MOST_STEPS) & (carry[1].status == Failure.NOT_CONVERGED).any(),
-            lambda carry: (carry[0] + 1, self._step(carry[0], carry[1], may_free)),
-            (jnp.array(0), search),
-        )
+        may_free = self.has_rivals and (start.is_leaving is None or ~start.is_leaving)
+        goes_on = status == Failure.NOT_CONVERGED
+        correct = functools.partial(self._correct, may_free)
+        damp = functools.partial(self._damp, may_free)
+        end = newton(correct, start, damp=damp, max_steps=_MOST_STEPS, lanes=goes_on[0])
+        _, verdict = end.details
         # The inflow changes sign within a tiny interval, and yet is nowhere small.
-        is_jump = (end.status == Failure.NOT_CONVERGED) & (abs(end.radius) < _COLLAPSED)
-        return end._replace(status=first_failure((is_jump, Failure.JUMP), end.status))
+        is_jump = end.is_running[None] & (abs(end.y.radius) < _COLLAPSED)
+        return end.y.y, first_failure((is_jump, Failure.JUMP), jnp.where(goes_on, verdict.status, status))
 
-    def highest_stable_root(self) -> _Search:
-        """Go on below each root that is unstable."""
+    def highest_stable_root(self) -> tuple[Array, Array]:
+        """Go on below each root that is unstable. The `ceiling` is the level of the last such root."""
 
-        def attempt(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
-            search, ceiling = carry
-            end = self.next_root(search)
-            states = placed(self.disease_free, self.unknowns, end.y).T
+        def attempt(carry: tuple[_Iterate, Array, Array, Array]) -> tuple[_Iterate, Array, Array, Array]:
+            start, status, ceiling, _ = carry
+            y, status = self.next_root(start, status)
+            states = placed(self.disease_free, self.unknowns, y).T
             is_good = map_members(lambda member: _is_stable_root(*member), (self.block, states))[None]
-            level = self.level(end.y)
-            is_unstable = (end.status == 0) & ~is_good
+            level = self.level(y)
+            is_unstable = (status == 0) & ~is_good
             goes_on = is_unstable & (level < (1 - _ON_LEAVING / 2) * ceiling)
-            is_exhausted = is_unstable | (jnp.isfinite(ceiling) & (end.status == Failure.NO_ENDEMIC_STATE))
-            status = first_failure(
-                (goes_on, Failure.NOT_CONVERGED), (is_exhausted, Failure.NO_STABLE_STATE), end.status
-            )
-            below = _Search(end.y, jnp.full_like(level, -_ON_LEAVING), status, goes_on)
-            return below, jnp.where(goes_on, level, ceiling)
+            is_exhausted = is_unstable | (jnp.isfinite(ceiling) & (status == Failure.NO_ENDEMIC_STATE))
+            status = first_failure((goes_on, Failure.NOT_CONVERGED), (is_exhausted, Failure.NO_STABLE_STATE), status)
+            below = _Iterate(y, jnp.full_like(level, -_ON_LEAVING), start.steps_taken, goes_on)
+            return below, status, jnp.where(goes_on, level, ceiling), goes_on.any()
 
-        first = self.top()._replace(is_leaving=jnp.zeros(self.population.shape, bool))
-        _, (end, _) = lax.while_loop(
-            lambda carry: carry[0] | jnp.asarray(carry[1][0].is_leaving).any(),
-            lambda carry: (False, attempt(carry[1])),
-            (True, (first, jnp.full_like(self.population, jnp.inf))),
-        )
-        return end
+        top, status = self.top()
+        top = top._replace(is_leaving=jnp.zeros(status.shape, bool))
+        first = (top, status, jnp.full_like(self.population, jnp.inf), jnp.array(True))
+        end, status, _, _ = lax.while_loop(lambda carry: carry[-1], attempt, first)
+        return end.y, status
 
-    def _step(self, count: Array, search: _Search, may_free: Array | bool) -> _Search:
-        y = search.y
+    def _is_free(self, iterate: _Iterate, may_free: Array | bool) -> Array | bool:
+        return self.has_rivals and (iterate.steps_taken >= _STEPS_BEFORE_FREEING) & may_free
+
+    def _vanishing(self, level: Array) -> Array:
+        """An element below this, 2e-12 of the level, may be on its way to zero."""
+        return self.eps**0.75 * level
+
+    def _correct(self, may_free: Array | bool, iterate: _Iterate) -> Correction:
+        """The linear solve at the present level, and whether the search ends here."""
+        y = iterate.y
         eps = self.eps
         level = self.level(y)
-        is_free = (count >= _STEPS_BEFORE_FREEING) & may_free if self.has_rivals else False
-        newton = self._bordered_newton(y, level, is_free)
+        is_free = self._is_free(iterate, may_free)
+        local = self._bordered_solve(y, level, is_free)
         # Within 2e-9 in the level and 1e-8 in the state, one more Newton step reaches rounding.
-        needs_no_inflow = abs(newton.inflow) <= eps**0.55 * abs(newton.inflow_slope) + 8 * eps * newton.flux
-        converged = needs_no_inflow & (newton.error <= eps**0.5 + 8 * newton.noise)
-        # The inflow's sign says which way the root lies, once the correction is too small to change it.
-        neglected = newton.error**2 * newton.flux
-        is_trusted = (newton.error < 0.3) & (neglected <= 0.5 * abs(newton.inflow) + eps * newton.flux)
-        is_leaving = search.is_leaving
+        needs_no_inflow = abs(local.inflow) <= eps**0.55 * abs(local.inflow_slope) + 8 * eps * local.flux
+        is_root = needs_no_inflow & (local.error <= eps**0.5 + 8 * local.noise)
+        # The inflow's sign can be trusted once the correction is too small to change it.
+        neglected = local.error**2 * local.flux
+        is_trusted = (local.error < 0.3) & (neglected <= 0.5 * abs(local.inflow) + eps * local.flux)
+        is_leaving = iterate.is_leaving
         if is_leaving is not None:
-            is_leaving &= ~(is_trusted & (newton.inflow > 0) & ~needs_no_inflow)
-            converged &= ~is_leaving
-        is_negative = self.infected & (y + newton.correction < -0.1 * newton.sizes)
-        is_too_low = is_negative.any(axis=0, keepdims=True) & (newton.inflow < 0)
+            is_leaving &= ~(is_trusted & (local.inflow > 0) & ~needs_no_inflow)
+            is_root &= ~is_leaving
+
+        is_gone = is_free & (self.entry & (y < self._vanishing(level))).any(axis=0, keepdims=True)
+        is_gone |= level < _LOWEST_SHARE * self.population
+        is_invaded = _max(abs(local.residual) * self.absent) > 0
+        level_noise = jnp.where(is_free, 0, eps * local.flux / abs(local.inflow_slope))
+        # Rounding alone moves a singular root by half a percent.
+        is_singular = ~(jnp.maximum(local.noise, level_noise) < eps**0.15)
+        status = first_failure(
+            (~jnp.isfinite(local.error + local.inflow) | (is_root & is_singular), Failure.SINGULAR),
+            ((is_root & is_invaded) | is_gone, Failure.NO_ENDEMIC_STATE),
+            (~is_root, Failure.NOT_CONVERGED),
+        )
+        verdict = _Verdict(status, is_root, is_trusted, is_leaving)
+        return Correction(local.correction, status[0] == 0, status[0] != Failure.NOT_CONVERGED, (local, verdict))
+
+    def _damp(self, may_free: Array | bool, iterate: _Iterate, correction: Correction) -> _Iterate:
+        """Correct the state, and move the level as far towards a root as can be trusted."""
+        y = iterate.y
+        level = self.level(y)
+        local, (_, is_root, is_trusted, is_leaving) = correction.details
+        corrected = y + correction.change
+        is_negative = self.infected & (corrected < -0.1 * local.sizes)
+        is_too_low = is_negative.any(axis=0, keepdims=True) & (local.inflow < 0)
         moves = is_trusted | is_too_low
 
-        move, radius = self._trust_region_move(newton, search.radius, is_leaving)
-        move = jnp.where(converged, -newton.inflow / newton.inflow_slope, jnp.where(moves, move, 0))
-        move = jnp.minimum(move, self._most_that_hosts_allow(y, level, newton, move))
+        move, radius = self._trust_region_move(local, iterate.radius, is_leaving)
+        move = jnp.where(is_root, -local.inflow / local.inflow_slope, jnp.where(moves, move, 0))
+        move = jnp.minimum(move, self._most_that_hosts_allow(y, level, local, move))
         if self.has_rivals:
             # A losing strain must be able to reach zero, which a power law never does.
-            new = y + newton.correction + newton.slope * jnp.where(is_free, 0, move)
+            new = corrected + local.slope * jnp.where(self._is_free(iterate, may_free), 0, move)
         else:
-            new = _predicted(y + newton.correction, newton.slope, move, self.entry)
-        new = jnp.where((new < 0) & ~self.signed, jnp.minimum(y / 10, -new), new)
-        # An element below 2e-12 of the level that is still halving belongs at zero.
-        vanishing = eps**0.75 * level
-        new = jnp.where(converged & (abs(new) < vanishing) & (abs(new) < abs(y) / 2), 0, new)
+            new = _predicted(corrected, local.slope, move, self.entry)
+        new = non_negative(y, new, self.signed)
+        # A tiny element that is still halving at the root belongs at zero.
+        new = jnp.where(is_root & (abs(new) < self._vanishing(level)) & (abs(new) < abs(y) / 2), 0, new)
         if self.has_rivals:
-            new = self._with_invaders(y, new, level, is_negative & (newton.inflow > 0) & (newton.residual > 0))
+            new = self._with_invaders(y, new, level, is_negative & (local.inflow > 0) & (local.residual > 0))
             # Coexistence is sought from a state in which every strain has a hundredth of its first share.
-            is_freed = (count == _STEPS_BEFORE_FREEING - 1) & may_free & self.infected & ~converged
+            is_freed = (iterate.steps_taken == _STEPS_BEFORE_FREEING - 1) & may_free & self.infected & ~is_root
             new = jnp.where(is_freed, jnp.maximum(new, 0.01 * level * self.start / self.population), new)
         if self.is_recovered.any():
-            is_first = (count == 0) & ~converged & (True if is_leaving is None else ~is_leaving)
-            new = self._within_population(y, new, newton, is_first)
+            is_first = (iterate.steps_taken == 0) & ~is_root & (is_leaving is None or ~is_leaving)
+            new = self._within_population(y, new, corrected, is_first)
+        return _Iterate(new, jnp.where(moves, radius, iterate.radius), iterate.steps_taken + 1, is_leaving)
 
-        is_gone = is_free & (self.entry & (y < vanishing)).any(axis=0, keepdims=True)
-        is_gone |= level < _LOWEST_SHARE * self.population
-        is_invaded = _max(abs(newton.residual) * self.absent) > 0
-        level_noise = jnp.where(is_free, 0, eps * newton.flux / abs(newton.inflow_slope))
-        # Rounding alone moves a singular root by half a percent.
-        is_singular = ~(jnp.maximum(newton.noise, level_noise) < eps**0.15)
-        status = first_failure(
-            (~jnp.isfinite(newton.error + newton.inflow) | (converged & is_singular), Failure.SINGULAR),
-            ((converged & is_invaded) | is_gone, Failure.NO_ENDEMIC_STATE),
-            (~converged, Failure.NOT_CONVERGED),
-        )
-        latest = _Search(new, jnp.where(moves, radius, search.radius), status, is_leaving)
-        return jax.tree.map(functools.partial(jnp.where, search.status == Failure.NOT_CONVERGED), latest, search)
-
-    def _bordered_newton(self, y: Array, level: Array, is_free: Array | bool) -> _Newton:
+    def _bordered_solve(self, y: Array, level: Array, is_free: Array | bool) -> _Linearisation:
         """Solve for the state and the inflow together, with each equation scaled by its gross flux."""
         identity = np.eye(len(y))[..., None]
         true_residual, matrix = linearised(self.block, placed(self.disease_free, self.unknowns, y), self.unknowns)
@@ -267,7 +285,7 @@ class _Path:
         right = jnp.concatenate([right, one * np.array([0.0, 1, 0])[None, :, None]])
         solution = solve(jnp.concatenate([top, border]), right)
         correction, slope, noise = (jnp.where(self.absent, 0, solution[:-1, i]) for i in range(3))
-        return _Newton(
+        return _Linearisation(
             correction=correction,
             slope=slope,
             inflow=solution[-1:, 0],
@@ -279,14 +297,14 @@ class _Path:
             residual=true_residual,
         )
 
-    def _trust_region_move(self, newton: _Newton, last: Array, is_leaving: Array | None) -> tuple[Array, Array]:
-        """The relative change of the level, and the signed radius, which halves whenever the direction turns."""
-        rises = newton.inflow < 0
-        leads_to_root = newton.inflow_slope > 0
+    def _trust_region_move(self, local: _Linearisation, last: Array, is_leaving: Array | None) -> tuple[Array, Array]:
+        """The relative change of the level, and the signed radius, which halves whenever the direction reverses."""
+        rises = local.inflow < 0
+        leads_to_root = local.inflow_slope > 0
         if is_leaving is not None:
             rises &= ~is_leaving
             leads_to_root &= ~is_leaving
-        to_root = -newton.inflow / newton.inflow_slope
+        to_root = -local.inflow / local.inflow_slope
         radius = jnp.where(rises != (last > 0), abs(last) / 2, jnp.minimum(_WIDENING * abs(last), _WIDEST))
         lowest = jnp.exp(-radius)
         # Where the inflow is in proportion to the level no root is near, and the level may fall by up to 1e4.
@@ -295,11 +313,11 @@ class _Path:
         move = jnp.where(leads_to_root & ((to_root > 0) == rises), to_root, jnp.where(rises, jnp.inf, -1))
         return jnp.clip(move, lowest - 1, jnp.exp(radius) - 1), jnp.where(rises, radius, -radius)
 
-    def _most_that_hosts_allow(self, y: Array, level: Array, newton: _Newton, move: Array) -> Array:
+    def _most_that_hosts_allow(self, y: Array, level: Array, local: _Linearisation, move: Array) -> Array:
         """The move that leaves a tenth of each uninfected element that `move` would make negative."""
-        after = y + newton.correction + newton.slope * move
-        overdrawn = ~self.infected & ~self.signed & (after < -(self.eps**0.4) * level) & (newton.slope < 0)
-        fall = jnp.minimum((0.9 * y + newton.correction) / newton.slope, 0.9)
+        after = y + local.correction + local.slope * move
+        overdrawn = ~self.infected & ~self.signed & (after < -(self.eps**0.4) * level) & (local.slope < 0)
+        fall = jnp.minimum((0.9 * y + local.correction) / local.slope, 0.9)
         return -_max(jnp.where(overdrawn, fall, -jnp.inf))
 
     def _with_invaders(self, y: Array, new: Array, level: Array, grows_to_negative_root: Array) -> Array:
@@ -309,9 +327,8 @@ class _Path:
         taken_over = jnp.where(self.infected, taken_over * level / self.level(taken_over), y)
         return jnp.where((invades & self.entry).any(axis=0, keepdims=True), taken_over, new)
 
-    def _within_population(self, y: Array, new: Array, newton: _Newton, is_first: Array) -> Array:
+    def _within_population(self, y: Array, new: Array, corrected: Array, is_first: Array) -> Array:
         """Skip the levels at which the recovered alone would outnumber the whole population."""
-        corrected = y + newton.correction
         share = self.population / _sum(corrected * self.is_recovered)
         skipped = jnp.where(self.infected | self.is_recovered, share * jnp.maximum(corrected, y / 10), y)
         return jnp.where(is_first & (share > 0) & (share < 1), skipped, new)

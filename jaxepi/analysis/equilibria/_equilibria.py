@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...model import InitialState, Model, Params, dynamics_of
+from ...numerics import solve_each
 from ...runtime import eager_jit, float_type, is_eager, map_in_chunks, warn
 from .._arguments import bind_systems
 from .._jacobian import one_sided_jacobian
@@ -15,7 +16,7 @@ from .._structure import Structure
 from .._system import System
 from ._disease_free import DiseaseFree, find_disease_free
 from ._equilibrium import Equilibrium
-from ._newton import Equations, bisect, negligible, newton, rounding, scaled, solve_each
+from ._steady_states import Equations, bisect, negligible, rounding, scaled, steady_states
 
 # A root whose relative uncertainty is larger cannot be told from its neighbours, or from zero.
 _MOST_UNCERTAINTY = 0.02
@@ -185,9 +186,9 @@ def _ends(equations: Equations, structure: Structure, starts: np.ndarray) -> np.
     entry = structure.entry
     if entry.any():
         held = np.flatnonzero(starts[:, entry].any(axis=1) & (np.arange(len(starts)) % 4 > 0))
-        starts[held] = newton(equations, starts[held], structure.signed, hold=entry, steps=8)
+        starts[held] = steady_states(equations, starts[held], structure.signed, hold=entry, steps=8)
         starts = np.concatenate([starts, bisect(equations, starts[held], structure.signed, entry)])
-    return newton(equations, starts, structure.signed)
+    return steady_states(equations, starts, structure.signed)
 
 
 def _true_roots(system: System, equations: Equations, ends: np.ndarray) -> list[_Root]:

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ...model import Layout
+from ...numerics import all_decay, eigenvalue_resolution, is_stable, real_signs, sorted_eigenvalues
 from ...runtime import array_module, is_traced
 from .._structure import Structure
-from ._eigenvalues import all_decay, is_stable, kinds, sorted_eigenvalues
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,7 +69,7 @@ class Equilibrium:
         "not differentiable"; or "none" where not `ok`. A batch gives an array of them."""
         if is_traced(self):
             raise TypeError("kind is text, which jit, vmap and grad cannot give. Return the Equilibrium, then read it.")
-        names = kinds(self._visible_eigenvalues, np.asarray(self._is_degenerate))
+        names = _kinds(self._visible_eigenvalues, np.asarray(self._is_degenerate))
         return _plain(np.where(self.ok, names, "none"))
 
     def to_dataframe(self) -> "pd.DataFrame":
@@ -128,3 +128,21 @@ class Equilibrium:
 
 def _plain(value: Any) -> Any:
     return value if is_traced(value) or value.ndim else value.item()
+
+
+def _kinds(eigenvalues: np.ndarray, is_degenerate: np.ndarray) -> np.ndarray:
+    """The kind of each equilibrium. `is_degenerate` marks those known by other means to have a zero eigenvalue."""
+    signs = real_signs(eigenvalues)
+    # Rounding can split a repeated real eigenvalue into a complex pair, by about its own square root.
+    spirals = (abs(eigenvalues.imag) > eigenvalue_resolution(eigenvalues) ** 0.42 * abs(eigenvalues)).any(axis=-1)
+    stable = (signs < 0).all(axis=-1)
+    unstable = (signs > 0).all(axis=-1)
+    cases = {
+        "not differentiable": np.isnan(eigenvalues).any(axis=-1),
+        "non-hyperbolic": (signs == 0).any(axis=-1) | is_degenerate,
+        "stable focus": stable & spirals,
+        "stable node": stable,
+        "unstable focus": unstable & spirals,
+        "unstable node": unstable,
+    }
+    return np.select(list(cases.values()), list(cases), "saddle")

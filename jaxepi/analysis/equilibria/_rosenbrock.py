@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...numerics import inverse, matmul
-from ._eigenvalues import fastest_rate
+from ...numerics import fastest_rate, inverse, matmul
 
 # The L-stable Rosenbrock 2(3) pair of Shampine and Reichelt (1997).
 _DIAGONAL = 1 / (2 + 2**0.5)

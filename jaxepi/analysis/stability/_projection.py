@@ -5,12 +5,12 @@ over the margins that move it.
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...numerics import Correction, newton
 from ._functions import Values
 from ._region import Region, jacobian
 
@@ -20,12 +20,6 @@ _MOST_STEPS = 30
 _LEAST_SIGNED_SIZE = 1e-3
 # A margin within this many rounding errors of zero is on its face.
 ON_FACE = 16
-
-
-class _Iterate(NamedTuple):
-    steps: Array
-    x: Array
-    inside: Array
 
 
 @functools.partial(jax.jit, static_argnames="on_faces")
@@ -54,8 +48,8 @@ def _project(
     def margins(x: Array) -> Array:
         return region.margins(region.complete(x, values), values)
 
-    def step(iterate: _Iterate) -> _Iterate:
-        x = iterate.x
+    def correct(iterate: tuple[Array, Array]) -> Correction:
+        x, aims_inside = iterate
         margin = margins(x)
         slopes = jacobian(margins, x)
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
@@ -68,7 +62,7 @@ def _project(
         else:
             is_wrong = margin <= 0
             # Aiming a little inside satisfies a strict inequality; aiming at the edge in turn satisfies an equality.
-            shortfall = jnp.where(iterate.steps % 2 == 0, 2 * rounding, 0) - margin
+            shortfall = jnp.where(aims_inside, 2 * rounding, 0) - margin
             inside = region.contains(region.complete(x, values), values)
         is_wrong &= jnp.isfinite(margin)
 
@@ -78,13 +72,13 @@ def _project(
         directions = jnp.where(can_move & is_wrong[:, None], slopes * sizes[None], 0)
         gains = (directions * slopes).sum(axis=1)
         moves = directions * jnp.where(gains > 0, shortfall / jnp.where(gains > 0, gains, 1), 0)[:, None]
-        moved = x + moves.sum(axis=0) / jnp.maximum((directions != 0).sum(axis=0), 1)
-        is_stuck = ~(gains > 0).any()
-        steps = jnp.where(is_stuck, _MOST_STEPS, iterate.steps + 1)
-        return _Iterate(steps, jnp.where(inside, x, jnp.clip(moved, low, high)), inside)
+        change = moves.sum(axis=0) / jnp.maximum((directions != 0).sum(axis=0), 1)
+        return Correction(jnp.where(inside, 0, change), inside, has_failed=~(gains > 0).any())
 
-    def goes_on(iterate: _Iterate) -> Array:
-        return (iterate.steps < _MOST_STEPS) & ~iterate.inside
+    def damp(iterate: tuple[Array, Array], correction: Correction) -> tuple[Array, Array]:
+        x, aims_inside = iterate
+        # Clipping a point that is on a bound would halve its derivative.
+        return jnp.where(correction.is_converged, x, jnp.clip(x + correction.change, low, high)), ~aims_inside
 
-    last = lax.while_loop(goes_on, step, _Iterate(jnp.array(0), start, jnp.array(False)))
-    return region.complete(last.x, values), last.inside
+    end = newton(correct, (start, jnp.array(True)), damp=damp, max_steps=_MOST_STEPS)
+    return region.complete(end.y[0], values), end.is_converged

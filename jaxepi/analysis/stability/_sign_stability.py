@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from ...model import UNBOUNDED, Numbers, check_bounds
+from ...numerics import components
 from ...runtime import is_traced
 from ._compound import square
 
@@ -77,8 +78,7 @@ def _failure(signs: np.ndarray) -> str:
     if (alike := links & (signs == signs.T)).any():
         i, j = np.argwhere(alike)[0]
         return f"entries [{i}, {j}] and [{j}, {i}] have the same sign"
-    count, component = csgraph.connected_components(csr_array(links), connection="strong")
-    for members in (np.flatnonzero(component == label) for label in range(count)):
+    for members in components(links):
         own = links[np.ix_(members, members)]
         # With no cycle longer than two, a strongly connected part is a tree of two-way links.
         if (own != own.T).any() or own.sum() != 2 * (len(members) - 1):

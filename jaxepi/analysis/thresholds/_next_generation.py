@@ -14,13 +14,11 @@ import numpy as np
 from jax import Array
 
 from ...model import Dynamics, Model, Params, dynamics_of
-from ...numerics import inverse, matmul, placed, taken
+from ...numerics import inverse, matmul, perron_root, placed, submatrix, taken
 from ...runtime import listed, warn
 from .._failures import Failure, first_failure
 from .._jacobian import approach_from_above, jumps_at, uneven
 from .._structure import Structure
-from .._system import submatrix
-from ._perron import perron_root
 
 # From a flat state to the new infections into each element, and each element's derivative.
 Splitting = Callable[[Array], tuple[Array, Array]]

@@ -16,13 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from ...model import Dynamics, InitialState, Model, Numbers, Params, Var, as_floats, bind, values_at
-from ...numerics import placed, taken
-from ...runtime import detach_unless, is_traced, map_members
+from ...numerics import implicit_root, perron_root, placed, taken
+from ...runtime import detach_unless, float_type, is_traced, map_members
 from ...solve import simulate
 from .._arguments import in_blocks, refuse_events, require_infected, systems_of
-from .._failures import Failure, first_failure
-from .._implicit import implicit_root, isolated
+from .._failures import Failure, first_failure, isolated
 from .._jacobian import approach_from_above
+from .._shooting import shooting_rtol
 from .._system import System
 from ..equilibria import (
     DiseaseFree,
@@ -30,8 +30,7 @@ from ..equilibria import (
     population_note,
 )
 from ._next_generation import check_signs, is_metzler, linearise_invasion, splitting_of
-from ._periodic_orbit import PHASES, Forced, Orbit, differentiable_start, find_orbit, host_declaration, solver_tolerance
-from ._perron import perron_root
+from ._periodic_orbit import PHASES, DiseaseFreeOrbit, Forced, differentiable_start, find_orbit, host_declaration
 
 _MOST_SECANT_STEPS = 80
 # The longest move of log R0 before the root is bracketed, and the log R0 below which R0 is given as 0 (1e-9).
@@ -82,7 +81,7 @@ def _block(measure: Callable[..., tuple[Array, Array]], block: Forced, lanes: in
     return map_members(lambda own: member(*own), (block, find_disease_free(block.system, lanes)))
 
 
-def _check_along(forced: Forced, orbit: Orbit, *, needs_split: bool) -> tuple[Array, Array]:
+def _check_along(forced: Forced, orbit: DiseaseFreeOrbit, *, needs_split: bool) -> tuple[Array, Array]:
     """The status of the assumptions at each phase, and the trace of infection at which to take slopes."""
     system = forced.system
     infected = system.structure.infected
@@ -127,13 +126,13 @@ def _log_multiplier(forced: Forced, start: Array, nudge: Array, scale: Array) ->
     if len(unknowns):
         states["hosts"] = host_declaration(system)
         y0["hosts"] = taken(start, unknowns)
-    end = simulate(Model(field, states, []), {}, y0, forced.period[None], t0=0.0, rtol=solver_tolerance(start))
+    end = simulate(Model(field, states, []), {}, y0, forced.period[None], t0=0.0, rtol=shooting_rtol())
     log_totals = end["log_total"][:, 0] - 1
     largest = lax.stop_gradient(log_totals.max())
     return largest + jnp.log(perron_root(end["shares"][:, 0] * jnp.exp(log_totals - largest)[:, None]))
 
 
-def _growth_rate(forced: Forced, orbit: Orbit) -> tuple[Array, Array]:
+def _growth_rate(forced: Forced, orbit: DiseaseFreeOrbit) -> tuple[Array, Array]:
     status, nudge = _check_along(lax.stop_gradient(forced), orbit, needs_split=False)
     forced = detach_unless(status == 0, forced)
     rate = _log_multiplier(forced, differentiable_start(forced, orbit.start), nudge, jnp.ones(())) / forced.period
@@ -141,16 +140,16 @@ def _growth_rate(forced: Forced, orbit: Orbit) -> tuple[Array, Array]:
     return jnp.where(status == 0, rate, jnp.nan), status
 
 
-def _r0(forced: Forced, orbit: Orbit) -> tuple[Array, Array]:
+def _r0(forced: Forced, orbit: DiseaseFreeOrbit) -> tuple[Array, Array]:
     fixed = lax.stop_gradient(forced)
     status, nudge = _check_along(fixed, orbit, needs_split=True)
-    log_r0, status = _find_threshold(functools.partial(_log_multiplier, fixed, orbit.start, nudge), status, nudge)
+    log_r0, status = _find_threshold(functools.partial(_log_multiplier, fixed, orbit.start, nudge), status)
 
     def differentiable(forced: Forced, start: Array, nudge: Array, log_r0: Array, status: Array) -> tuple[Array, Array]:
         is_zero = log_r0 < _LOWEST
         forced = detach_unless(~is_zero, forced)
         arguments = (forced, differentiable_start(forced, start), nudge)
-        (root,) = implicit_root(_threshold_equation, arguments, log_r0[None], log_r0[None], None)
+        (root,) = implicit_root(_threshold_equation, arguments, log_r0[None])
         return jnp.where(is_zero, 0, jnp.exp(root)), status
 
     return isolated(differentiable, forced, orbit.start, nudge, log_r0, status)
@@ -173,13 +172,13 @@ class _Secant(NamedTuple):
     status: Array  # NOT_CONVERGED while it runs
 
 
-def _find_threshold(log_multiplier: Callable[[Array], Array], status: Array, like: Array) -> tuple[Array, Array]:
+def _find_threshold(log_multiplier: Callable[[Array], Array], status: Array) -> tuple[Array, Array]:
     """log R0 and its status, by the secant method, safeguarded by bisection.
 
     The excess is the logarithm of what new infections add to the growth over what is lost without them. It is nearly
     linear in log R0, and exactly so for one infected state. The first step measures the loss, at an infinite R0.
     """
-    rtol = solver_tolerance(like)
+    rtol = shooting_rtol()
 
     def step(search: _Secant) -> _Secant:
         guess = search.guess
@@ -208,7 +207,7 @@ def _find_threshold(log_multiplier: Callable[[Array], Array], status: Array, lik
             jnp.where(is_first, 0, proposal), guess, excess, low, high, decay, search.steps_taken + 1, outcome
         )
 
-    infinity = jnp.array(np.inf, like.dtype)
+    infinity = jnp.array(np.inf, float_type())
     running = first_failure(status, (True, Failure.NOT_CONVERGED))
     end = lax.while_loop(
         lambda search: (search.status == Failure.NOT_CONVERGED) & (search.steps_taken < _MOST_SECANT_STEPS),

@@ -7,10 +7,10 @@ from typing import Any
 from jax import Array
 
 from ...model import Dynamics, InitialState, Model, Numbers, Params, dynamics_of
+from ...numerics import spectral_abscissa
 from ...runtime import Blockwise, map_members
 from .._arguments import bind_systems, in_blocks, report_on, require_infected
-from .._failures import Failure, first_failure
-from .._implicit import isolated
+from .._failures import Failure, first_failure, isolated
 from .._system import System
 from ..equilibria import DiseaseFree, checked_disease_free, find_disease_free, has_unlisted_carriers, population_note
 from ._next_generation import (
@@ -24,7 +24,6 @@ from ._next_generation import (
     splitting_of,
     warn_of_doubtful_inflows,
 )
-from ._perron import spectral_abscissa
 
 # One member's value and status, from its disease-free state.
 Measure = Callable[[System, DiseaseFree], tuple[Array, Array]]

@@ -14,13 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from ...model import Dynamics, Model, Params, as_floats, as_mapping, batch_shape, bind, values_at
-from ...numerics import matmul
+from ...numerics import matmul, submatrix
 from ...runtime import array_module, listed, map_members, shared
 from .._arguments import in_blocks, report_on
-from .._failures import Failure, first_failure
-from .._implicit import isolated
+from .._failures import Failure, first_failure, isolated
 from .._structure import structure_of
-from .._system import System, submatrix
+from .._system import System
 from ..equilibria import find_disease_free, has_unlisted_carriers, return_to_origins
 from ._next_generation import (
     InfectionMatrices,

@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 
 from ...model import Dynamics, InitialState, Model, Params, Part
-from ...numerics import inverse, matmul, taken
+from ...numerics import inverse, matmul, perron_root, submatrix
 from ...runtime import listed, map_members
 from .._arguments import bind_systems, in_blocks, report_on
-from .._failures import Failure, first_failure
-from .._implicit import isolated
+from .._failures import Failure, first_failure, isolated
 from .._structure import Structure, mask_of, names_of
-from .._system import System, submatrix
+from .._system import System
 from ..equilibria import DiseaseFree, checked_endemic, find_disease_free, find_endemic
 from ._next_generation import (
     InfectionMatrices,
@@ -28,7 +27,6 @@ from ._next_generation import (
     splitting_of,
     warn_of_doubtful_inflows,
 )
-from ._perron import perron_root
 from ._r0 import matrices_at_disease_free, measure_at_disease_free
 
 
@@ -122,8 +120,8 @@ class _TypeNumber:
             # The sum over chains of every length among the other types.
             among_others = submatrix(matrix, others)
             is_reservoir = perron_root(among_others) >= 1
-            outward = taken(taken(matrix, others).T, own).T
-            inward = taken(taken(matrix, own).T, others).T
+            outward = submatrix(matrix, others, own)
+            inward = submatrix(matrix, own, others)
             returning += matmul(inward, matmul(inverse(jnp.eye(len(others)) - among_others), outward))
         number = perron_root(returning)
         return number, first_failure(

@@ -1,13 +1,11 @@
-"""Newton's method from many starts at once, in NumPy, scaled so that the units of states and rates do not matter.
-
-It is written here because Optimistix's and SciPy's neither keep states non-negative nor keep an absent strain absent.
-"""
+"""Steady states from many starts at once, in NumPy, scaled so that the units of states and rates do not matter."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ...numerics import Correction, newton, non_negative, solve_each
 from ...runtime import float_type
 
 # Rows of states to their residuals (start, row) and Jacobians (start, row, column).
@@ -45,43 +43,41 @@ def scaled(y: np.ndarray, residual: np.ndarray, matrix: np.ndarray) -> Scaled:
     return Scaled(residual / gross, matrix, gross, np.where(held, 0, units))
 
 
-def solve_each(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`np.linalg.solve` over a batch, with NaN for each singular matrix."""
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:
-        regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)[:, None, None]
-        return np.where(regular, np.linalg.solve(np.where(regular, matrices, np.eye(right.shape[1])), right), np.nan)
-
-
 def negligible(y: np.ndarray) -> np.ndarray:
     """For each row of states, the size below which an element is zero: 2e-63 of the largest, or near underflow."""
     return np.asarray(rounding() ** 4 * abs(y).max(axis=-1, keepdims=True) + np.finfo(float_type()).tiny ** 0.6)
 
 
-def newton(
+def steady_states(
     equations: Equations, starts: np.ndarray, signed: np.ndarray, *, hold: np.ndarray | None = None, steps: int = 80
 ) -> np.ndarray:
-    """Where each start ends, keeping all but the `signed` elements non-negative. Check the ends with `scaled`.
+    """Where Newton's method ends, keeping all but the `signed` elements non-negative. Check the ends with `scaled`.
 
-    With `hold`, the sum of the elements that it marks is kept as it is, by an inflow shared among them.
+    With `hold`, the sum of the elements that it marks is kept as it is, by an inflow shared as they were at the start.
     """
-    y = starts.copy()
-    moving = np.arange(len(starts))
-    with np.errstate(all="ignore"):
-        for _ in range(steps):
-            system = scaled(y[moving], *equations(y[moving]))
-            if hold is None:
-                step = -solve_each(system.matrix, system.residual[..., None])[..., 0]
-            else:
-                step = _bordered_step(system, starts[moving] * hold, hold)
-            unfinished = (abs(system.residual).max(axis=1) > rounding()) & np.isfinite(step).all(axis=1)
-            y[moving[unfinished]] = _moved(y[moving], step * system.units, signed)[unfinished]
-            # After a relative step of 3e-13, the next would be rounding.
-            moving = moving[unfinished & (abs(step).max(axis=1) > rounding() ** 0.8)]
-            if not len(moving):
-                break
-    return y
+
+    # A lane is a state with its start. `newton` has lanes last, and NumPy's linear algebra has them first.
+    def correct(lanes: np.ndarray) -> Correction:
+        y, start = lanes.mT
+        system = scaled(y, *equations(y))
+        if hold is None:
+            step = -solve_each(system.matrix, system.residual[..., None])[..., 0]
+        else:
+            step = _bordered_step(system, start * hold, hold)
+        # At a root the matrix may be singular. A start that has no step stays too, for the caller to judge.
+        stays = (abs(system.residual).max(axis=1) <= rounding()) | ~np.isfinite(step).all(axis=1)
+        step[stays] = 0
+        # After a relative step of 3e-13, the next would be rounding.
+        return Correction((step * system.units).T, abs(step).max(axis=1) <= rounding() ** 0.8)
+
+    def damp(lanes: np.ndarray, correction: Correction) -> np.ndarray:
+        y, start = lanes.mT
+        # An element that keeps only 2e-9 of itself is on its way to zero.
+        new = non_negative(y, y + correction.change.T, signed, rounding() ** 0.55 * abs(y) + negligible(y))
+        return np.stack([new, start]).mT
+
+    ends = newton(correct, np.stack([starts, starts]).mT, damp=damp, max_steps=steps, lanes=np.ones(len(starts), bool))
+    return ends.y[0].T.copy()
 
 
 def _bordered_step(system: Scaled, inflow: np.ndarray, hold: np.ndarray) -> np.ndarray:
@@ -92,13 +88,6 @@ def _bordered_step(system: Scaled, inflow: np.ndarray, hold: np.ndarray) -> np.n
     corner = np.zeros((len(row), 1, 1))
     matrix = np.block([[system.matrix, column[:, :, None]], [row[:, None, :], corner]])
     return -solve_each(matrix, np.concatenate([system.residual[..., None], corner], axis=1))[:, :-1, 0]
-
-
-def _moved(y: np.ndarray, change: np.ndarray, signed: np.ndarray) -> np.ndarray:
-    # An element that keeps only 2e-9 of itself is on its way to zero. It must get there before it underflows, where
-    # every residual vanishes.
-    new = np.where(abs(y + change) < rounding() ** 0.55 * abs(y) + negligible(y), 0, y + change)
-    return np.where((new < 0) & ~signed, np.minimum(y / 10, -new), new)
 
 
 def bisect(equations: Equations, steady: np.ndarray, signed: np.ndarray, hold: np.ndarray) -> np.ndarray:
@@ -117,7 +106,7 @@ def bisect(equations: Equations, steady: np.ndarray, signed: np.ndarray, hold: n
         low = ordered[changes]
         high = ordered[changes + 1]
         for _ in range(_BISECTIONS if changes.size else 0):
-            middle = newton(equations, (low + high) / 2, signed, hold=hold, steps=2)
+            middle = steady_states(equations, (low + high) / 2, signed, hold=hold, steps=2)
             is_low = (grows(middle) == is_growing[changes])[:, None]
             low = np.where(is_low, middle, low)
             high = np.where(is_low, high, middle)

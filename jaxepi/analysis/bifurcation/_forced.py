@@ -1,11 +1,6 @@
-"""Periodic orbits of a forced model, by multiple shooting.
+"""The search for a cycle of a forced model: where shooting starts, and what is made of the orbit that it finds."""
 
-The period is cut into segments, and Newton's method moves the state at the start of each until every segment ends
-where the next begins. Segments are solved and differentiated by `simulate`, as one batch, so the forcing may jump, as
-school terms do; collocation would need its mesh to follow the jumps. Positive states are in logarithms, so that a deep
-trough is as accurate as a peak.
-"""
-
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,19 +8,21 @@ import numpy as np
 import scipy.linalg
 
 from ...model import Dynamics, Model, Params, as_mapping, bind, dynamics_of, resolve_names
+from ...numerics import floquet_multipliers
 from .._arguments import refuse_events
+from .._shooting import Segments, Unknowns, neutral_decay, shoot, shooting_rtol
 from .._structure import mask_of
 from ._arguments import check_one_member, first_member
 from ._cycle_result import FEWEST_INTERVALS, LimitCycle
-from ._floquet import floquet_multipliers
 from ._trajectories import simulate_quietly
 
 _SEGMENTS = 16
-_RTOL = 1e-10
 _NEWTON_STEPS = 25
 # In the logarithm of a state: Newton's steps are cut to the first length, and end below the second.
 _LONGEST_STEP = 1.5
 _CONVERGED = 1e-7
+# A smaller gap between segments is rounding, which must not move the orbit along a continuum.
+_ROUNDING = 1e-13
 # If Newton's method fails from the guess, it starts again after this many more periods of its trajectory.
 _SETTLING_PERIODS = (20, 200)
 # An element that has fallen by this factor since the first period may be dying out.
@@ -42,21 +39,6 @@ def changes_in_time(dynamics: Dynamics, params: Params) -> str | None:
         if callable(value) and name not in dynamics.trees:
             return f"params[{name!r}]"
     return "The model's field" if dynamics.reads_time else None
-
-
-class Segments(NamedTuple):
-    """The solution over each segment, from that segment's own start."""
-
-    ys: np.ndarray  # (segment, time, state)
-    jacobians: np.ndarray  # of each segment's end in its start
-
-    @property
-    def starts(self) -> np.ndarray:
-        return self.ys[:, 0]
-
-    @property
-    def ends(self) -> np.ndarray:
-        return self.ys[:, -1]
 
 
 class _Invariants(NamedTuple):
@@ -107,25 +89,11 @@ class ForcedModel:
 
     def shoot(self, starts: np.ndarray) -> Segments | None:
         """Newton's method from these states at the start of each segment. None if it does not converge."""
-        length = np.inf
-        for _ in range(_NEWTON_STEPS):
-            segments = self._segments(starts)
-            if segments is None or length < _CONVERGED:
-                return segments
-            arrivals = np.roll(segments.ends, 1, axis=0)
-            invariants = self._invariants(segments)
-            is_log = ~self._is_signed & ~invariants.counters
-            # A logarithm can neither leave zero nor reach it.
-            is_misplaced = is_log & ((starts > 0) != (arrivals > 0))
-            if is_misplaced.any():
-                starts = np.where(is_misplaced, arrivals, starts)
-                length = np.inf
-                continue
-            step, mismatch = self._newton_step(segments, invariants, is_log)
-            length = max(abs(step).max(), mismatch)
-            step *= _LONGEST_STEP / max(abs(step).max(), _LONGEST_STEP)
-            starts = np.where(is_log, starts * np.exp(step), starts + invariants.sizes * step)
-        return None
+        try:
+            shot = shoot(self._segments, self._unknowns, starts, max_steps=_NEWTON_STEPS, longest_step=_LONGEST_STEP)
+            return self._segments(shot.y) if shot.is_converged else None
+        except FloatingPointError:
+            return None
 
     def multipliers(self, orbit: Segments) -> np.ndarray:
         """Those of the motion at fixed totals."""
@@ -154,7 +122,7 @@ class ForcedModel:
         return found
 
     def _simulate(self, y0: Any, ts: np.ndarray, t0: Any = None) -> Any:
-        return simulate_quietly(self._model, self._params, y0, ts, t0=t0, rtol=_RTOL)
+        return simulate_quietly(self._model, self._params, y0, ts, t0=t0, rtol=shooting_rtol())
 
     def _trajectory(self, y0: np.ndarray, periods: int) -> np.ndarray:
         """The states at the start of each segment, this many periods after `y0`."""
@@ -177,18 +145,14 @@ class ForcedModel:
                 "that. A piecewise or an interpolated does not repeat by itself: write lambda t: schedule(t % period)."
             )
 
-    def _segments(self, starts: np.ndarray) -> Segments | None:
-        if not np.isfinite(starts).all():
-            return None
-        starts = starts.clip(*self.states.flat_bounds)
-
-        # The segments are independent, so one move that they all share gives each its own Jacobian.
-        def ends(move: jax.Array) -> tuple[jax.Array, jax.Array]:
-            ys = self._simulate(starts + move, self._segment_ts)
-            return ys[:, -1], ys
-
-        jacobians, ys = map(np.asarray, jax.jacfwd(ends, has_aux=True)(np.zeros(self.states.size)))
-        return Segments(ys, jacobians) if np.isfinite(ys).all() and np.isfinite(jacobians).all() else None
+    def _segments(self, starts: np.ndarray) -> Segments:
+        """Raises FloatingPointError if they cannot be solved."""
+        if np.isfinite(starts).all():
+            flow = functools.partial(self._simulate, ts=self._segment_ts)
+            segments = jax.device_get(Segments.of(flow, starts.clip(*self.states.flat_bounds)))
+            if all(np.isfinite(part).all() for part in segments):
+                return segments
+        raise FloatingPointError
 
     def _invariants(self, segments: Segments) -> _Invariants:
         """They are read from the flow itself, since a field that changes in time may keep them only at some times."""
@@ -203,27 +167,16 @@ class ForcedModel:
         totals = directions[singular_values < _NO_EFFECT] @ np.eye(len(sizes))[~counters] / sizes
         return _Invariants(counters, totals, sizes)
 
-    def _newton_step(self, segments: Segments, invariants: _Invariants, is_log: np.ndarray) -> tuple[np.ndarray, float]:
-        """The change in each start, in its logarithm or as a share of its size; and the largest mismatch before it."""
-        starts = segments.starts
-        following = np.roll(starts, -1, axis=0)
-        count, size = starts.shape
-        is_free = ~invariants.counters & (~is_log | (starts > 0))
-        units = np.where(is_log, starts, invariants.sizes)
-        end_units = np.where(is_log & (segments.ends > 0), segments.ends, invariants.sizes)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            gaps = np.where(is_log, np.log(segments.ends / following), (segments.ends - following) / invariants.sizes)
-
-        matrix = scipy.linalg.block_diag(*(segments.jacobians * units[:, None] / end_units[..., None]))
-        matrix -= np.roll(np.eye(count * size), size, axis=1)
-        rows = np.roll(is_free, -1, axis=0).ravel()
-        totals = np.pad(invariants.totals * units[0], ((0, 0), (0, (count - 1) * size)))
-        matrix = np.vstack([matrix[rows], totals])[:, is_free.ravel()]
-        residual = np.concatenate([gaps.ravel()[rows], invariants.totals @ (starts[0] - self.guess)])
-        # Least squares, since each total adds an equation and makes another redundant.
-        step = np.zeros((count, size))
-        step[is_free] = -np.linalg.lstsq(matrix, residual)[0]
-        return step, float(abs(residual).max(initial=0))
+    def _unknowns(self, segments: Segments) -> Unknowns:
+        counters, totals, sizes = self._invariants(segments)
+        is_log = ~self._is_signed & ~counters
+        # Each total replaces the equation of the element that holds most of it. One that holds nobody replaces none.
+        held = totals * np.where(is_log, segments.starts[0], sizes)
+        rotation, triangle, pivots = scipy.linalg.qr(held, pivoting=True)
+        count = np.count_nonzero(abs(triangle.diagonal()) > 100 * _NO_EFFECT)
+        total_rows = np.eye(len(sizes))[:, pivots[:count]] @ (rotation.T @ totals)[:count]
+        shift, noise, tolerance = np.outer([neutral_decay(), _ROUNDING, _CONVERGED], np.ones(len(sizes)))
+        return Unknowns(counters, is_log, ~is_log, sizes, total_rows, self.guess, shift, noise, tolerance)
 
 
 def _repeats(orbit: Segments) -> bool:
