@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from .analysis.stability import check_lyapunov
     from .data import read_series
     from .exchange import read_petab, read_sbml
-    from .fitting import Fit, fit, load_fit, random_walk
-    from .observe import LogNormal, NegBinomial, Noise, Normal, Observed, Poisson, loglik
+    from .fitting import Fit, fit, load_fit, loglik, random_walk
+    from .observe import LogNormal, NegBinomial, Noise, Normal, Observed, Poisson
     from .solve import Solution, simulate, sweep
 
 __version__ = "0.2.0"
@@ -88,8 +88,8 @@ _NAMES = {
     ".analysis.stability": ("check_lyapunov",),
     ".data": ("read_series",),
     ".exchange": ("read_petab", "read_sbml"),
-    ".fitting": ("Fit", "fit", "load_fit", "random_walk"),
-    ".observe": ("LogNormal", "NegBinomial", "Noise", "Normal", "Observed", "Poisson", "loglik"),
+    ".fitting": ("Fit", "fit", "load_fit", "loglik", "random_walk"),
+    ".observe": ("LogNormal", "NegBinomial", "Noise", "Normal", "Observed", "Poisson"),
     ".solve": ("Solution", "simulate", "sweep"),
 }
 

@@ -41,11 +41,19 @@ _MOVED = {
     "exchange._equations": "exchange._sbml_equations",
     "exchange._formulas": "exchange._formula_trees",
     "exchange._reactions": "exchange._sbml",
+    "exchange._petab_curves": "exchange._petab_predictor",
+    "exchange._petab_priors": "exchange._petab_translation",
     "fitting._noise": "observe",
     "fitting._observed": "observe",
     "fitting._profile": "fitting",
     "fitting._regions": "observe",
     "fitting._wald": "fitting",
+    "fitting.problem._curves": "exchange._petab_predictor",
+    "fitting.uncertainty._forecast": "fitting.forecasts",
+    "fitting.uncertainty._path": "fitting",
+    "fitting.uncertainty._prediction": "fitting",
+    "fitting.uncertainty._wald": "fitting",
+    "observe._loglik": "fitting",
     "solve._status": "runtime._status",
 }
 # Single names that were renamed, or that went elsewhere than the rest of their module, which is listed above.
@@ -56,6 +64,9 @@ _RENAMED = {
     "exchange._equations.Equations": "exchange._sbml_equations.SbmlEquations",
     "exchange._formulas.Formula": "exchange._formula_trees.FormulaTree",
     "exchange._reactions.Transfer": "_old_paths._SbmlTransfer",
+    "exchange._petab_curves.Curves": "exchange._petab_predictor.PetabPredictor",
+    "fitting.problem._curves.CurveFunction": "exchange._petab_predictor.PetabPredictor",
+    "fitting.uncertainty._forecast.Forecast": "fitting.forecasts.Predictive",
 }
 
 # An object's attributes, as a pickle holds them.

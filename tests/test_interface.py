@@ -38,7 +38,7 @@ MAY_IMPORT = {
     "models": FOUNDATIONS,
     "solvers": {"numerics"},
     "solve": {*FOUNDATIONS, "solvers"},
-    "observe": {*FOUNDATIONS, "solve"},
+    "observe": FOUNDATIONS,
     "analysis": {*FOUNDATIONS, "solve"},
     "fitting": {*FOUNDATIONS, "solve", "observe", "analysis", "models"},
     "exchange": {*FOUNDATIONS, "solve", "observe", "fitting"},

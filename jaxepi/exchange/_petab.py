@@ -11,19 +11,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..model import Numbers, as_floats, as_mapping, common_shape
-from ..observe import Data, Expected, log_density
+from ..observe import Data
 from ..runtime import Status, is_traced, listed, suggestion, warn
+from ..solve import Method
 from ._files import FilePath, existing_file, reading, require
-from ._petab_curves import Curves, spread_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from ..fitting import Fit
+    from ._petab_predictor import PetabPredictor
     from ._petab_translation import Unknowns
 
 # Published log-likelihoods are compared to six digits and more, and a narrow noise magnifies the solver's error.
 _RTOL = 1e-10
+_SOLVER_OPTIONS = ("solver", "adjoint", "rtol", "max_steps")
 
 
 def read_petab(path: FilePath) -> "PetabProblem":
@@ -52,10 +54,14 @@ def read_petab(path: FilePath) -> "PetabProblem":
 class PetabProblem:
     """A model, its conditions and its measurements. Parameters are on the linear scale everywhere."""
 
-    def __init__(self, curves: Curves, unknowns: "Unknowns", measurements: "pd.DataFrame") -> None:
-        self._curves = curves
+    def __init__(self, predictor: "PetabPredictor", unknowns: "Unknowns", measurements: "pd.DataFrame") -> None:
+        self._predictor = predictor
         self._unknowns = unknowns
         self._measurements = measurements
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Old pickles have another name for the predictor.
+        vars(self).update(state, _predictor=state.get("_predictor") or state["_curves"])
 
     @property
     def nominal(self) -> dict[str, float]:
@@ -69,8 +75,8 @@ class PetabProblem:
 
     def __repr__(self) -> str:
         return (
-            f"<PEtab problem {self._curves.equations.name}: {len(self.nominal)} estimated parameters, "
-            f"{len(self._curves.ts)} conditions, {len(self._measurements)} measurements>"
+            f"<PEtab problem {self._predictor.equations.name}: {len(self.nominal)} estimated parameters, "
+            f"{len(self._predictor.ts)} conditions, {len(self._measurements)} measurements>"
         )
 
     def loglik(self, values: Mapping[str, Numbers], *, rtol: float = _RTOL) -> Float[Array, " *batch"]:
@@ -85,7 +91,7 @@ class PetabProblem:
         """
         arrays = self._checked(values)
         shape = common_shape({f"values[{name!r}]": array.shape for name, array in arrays.items()})
-        loglik, status = _loglik(self._curves, shape, arrays, rtol)
+        loglik, status = _loglik(self._predictor, Method.of(rtol), shape, arrays)
         if not is_traced(loglik):
             _warn_of_failures(np.asarray(status), np.isnan(loglik).any())
         return loglik
@@ -103,10 +109,10 @@ class PetabProblem:
         arrays = self._checked(values)
         if any(array.shape for array in arrays.values()):
             raise ValueError("table takes one number for each parameter. Call it once for each member of a batch.")
-        curves, status = _simulated(self._curves, arrays, rtol)
+        means, status = _simulated(self._predictor, Method.of(rtol), arrays)
         simulation = np.empty(len(self._measurements))
-        for series in self._curves.series:
-            simulation[series.rows] = curves[series.name]
+        for series, mean in zip(self._predictor.series, means, strict=True):
+            simulation[series.rows] = mean
         _warn_of_failures(np.asarray(status), np.isnan(simulation).any())
         return self._measurements.assign(simulation=simulation)
 
@@ -117,13 +123,15 @@ class PetabProblem:
 
         Args:
             start: Values to start from as well.
-            **options: Any of `starts`, `max_starts`, `seed`, `optimizer`, `finish`, `steps`, `time_limit`, `progress`
-                and `rtol`, as in `jaxepi.fit`.
+            **options: Any of `starts`, `max_starts`, `seed`, `optimizer`, `finish`, `steps`, `time_limit`, `progress`,
+                `solver`, `adjoint`, `rtol` and `max_steps`, as in `jaxepi.fit`.
 
         Returns:
             A `Fit`, with a series for each observable.
         """
-        from ..fitting import fit_curves
+        from ..fitting import fit_arguments
+        from ..fitting.problem import Arguments
+        from ..fitting.search import SearchOptions
 
         unknowns = self._unknowns
         start = as_mapping({} if start is None else start, "start")
@@ -133,10 +141,12 @@ class PetabProblem:
                 f"The initialisation priors of {listed(unknowns.with_start_priors)} are not used: starts are spread "
                 "within the bounds. To start from a point of your own as well, give start=."
             )
-        observed = [series.observed for series in self._curves.series]
-        return fit_curves(
-            self._curves, start, observed, unknowns.bounds, priors=unknowns.priors, scales=unknowns.scales, **options
+        observed = [series.observed for series in self._predictor.series]
+        solving = {name: options.pop(name) for name in _SOLVER_OPTIONS if name in options}
+        arguments = Arguments(
+            self._predictor, start, None, observed, unknowns.bounds, unknowns.priors, unknowns.scales, **solving
         )
+        return fit_arguments(arguments, SearchOptions(**options))
 
     def _check_names(self, values: Mapping[str, Any], what: str) -> None:
         for name in values:
@@ -155,32 +165,28 @@ class PetabProblem:
         return arrays
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _simulated(curves: Curves, values: dict[str, Any], rtol: Any) -> tuple[dict[str, Array], Array]:
-    return curves.with_status(values, rtol)
+@jax.jit
+def _simulated(predictor: "PetabPredictor", method: Method, values: dict[str, Array]) -> tuple[list[Array], Array]:
+    expected, status = predictor.expected(method, {name: x[None] for name, x in values.items()}, jnp.zeros(1, int))
+    return [mean[0] for mean in expected.means], status
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _loglik(curves: Curves, shape: tuple[int, ...], values: dict[str, Any], rtol: Any) -> tuple[Array, Array]:
-    noises: list[Any] = [series.observed.noise._family for series in curves.series]
-    data = Data.of(noises, [series.observed._values for series in curves.series])
+@functools.partial(jax.jit, static_argnums=2)
+def _loglik(
+    predictor: "PetabPredictor", method: Method, shape: tuple[int, ...], values: dict[str, Array]
+) -> tuple[Array, Array]:
+    from ..fitting.problem import LogPosterior
 
-    def for_member(own: dict[str, Any]) -> tuple[Array, Array]:
-        found, status = curves.with_status(own, rtol)
-        means = [found[series.name] for series in curves.series]
-        spreads = [found[spread_of(series.name)] for series in curves.series]
-        return log_density(noises, Expected(means, spreads), data), status
-
-    if not shape:
-        return for_member(values)
-    flat = {name: jnp.broadcast_to(value, shape).reshape(math.prod(shape)) for name, value in values.items()}
-    loglik, status = jax.vmap(for_member)(flat)
+    count = math.prod(shape)
+    flat = {name: jnp.broadcast_to(value, shape).reshape(count) for name, value in values.items()}
+    data = Data.of(predictor.noises, [series.observed._values[None] for series in predictor.series])
+    loglik, status = LogPosterior(predictor, {}, ()).log_likelihood(method, flat, jnp.zeros(count, int), data)
     return loglik.reshape(shape), status
 
 
 def _warn_of_failures(status: np.ndarray, has_nan: bool | np.bool_) -> None:
     if status.any():
         causes = " ".join(f"{Status(code).name}: {Status(code).message}" for code in np.unique(status[status != 0]))
-        warn(f"{np.count_nonzero(status)} of {status.size} solves failed, and what depends on them is NaN. {causes}")
+        warn(f"{np.count_nonzero(status)} of {status.size} members failed in a condition, which gives NaN. {causes}")
     elif has_nan:
         warn("The result holds NaN. Look for an observable that is undefined, or a noise that is not positive.")

@@ -1,4 +1,4 @@
-"""From the tables of a PEtab problem, version 1, to its curves and its unknowns."""
+"""From the tables of a PEtab problem, version 1, to its predictor and its unknowns."""
 
 import dataclasses
 import math
@@ -6,20 +6,26 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import petab.v1 as petab
+import scipy.stats
+from jax import Array
 
+from ..fitting.problem import SciPyPrior
 from ..model import as_floats
 from ..observe import Laplace, LogNormal, Noise, Normal, Observed
 from ._formula_trees import FormulaTree, apply, number
-from ._petab_curves import Curves, Entry, Series, spread_of
 from ._petab_files import Files, lint, within
 from ._petab_math import parse
-from ._petab_priors import LOG_BASES, prior_of
+from ._petab_predictor import Entry, PetabPredictor, Series, spread_of
 from ._sbml import build_model, initial_state
 from ._sbml_equations import SbmlEquations
 from ._translation import given, is_given, translate
+
+# The natural logarithm of each logarithmic scale's base.
+LOG_BASES = {"log": 1.0, "log10": math.log(10)}
 
 
 @dataclasses.dataclass
@@ -29,11 +35,11 @@ class Unknowns:
     nominal: dict[str, float] = dataclasses.field(default_factory=dict)
     bounds: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     scales: dict[str, Any] = dataclasses.field(default_factory=dict)
-    priors: dict[str, Any] = dataclasses.field(default_factory=dict)
+    priors: dict[str, SciPyPrior] = dataclasses.field(default_factory=dict)
     with_start_priors: list[str] = dataclasses.field(default_factory=list)
 
 
-def translate_problem(files: Files) -> tuple[Curves, Unknowns]:
+def translate_problem(files: Files) -> tuple[PetabPredictor, Unknowns]:
     # Our limits come before petab's checks, which have none.
     formulas = _formulas(files.observables)
     is_simulated = files.conditions.index.isin(files.measurements.get("simulationConditionId", []))
@@ -60,7 +66,7 @@ def translate_problem(files: Files) -> tuple[Curves, Unknowns]:
         reads = set().union(*(formula.reads for formula in one.formulas.values()))
         with within(f"the observable {one.name!r}"):
             equations.check_defined(reads - {*one.formulas, *one.placeholders, *inputs})
-    return Curves(equations, build_model(equations), initial_state(equations), inputs, ts, series), unknowns
+    return PetabPredictor(equations, build_model(equations), initial_state(equations), inputs, ts, series), unknowns
 
 
 def _cell(row: pd.Series, column: str, default: Any) -> Any:
@@ -177,3 +183,33 @@ def _noise(observable: pd.Series) -> Noise:
     if distribution == "normal":
         return LogNormal(spread) if is_log else Normal(spread)
     raise ValueError(f"the noiseDistribution {distribution!r} is not supported")
+
+
+class LogScalePrior(SciPyPrior):
+    """A prior whose density is that of the parameter's logarithm, which is what PEtab's objective adds."""
+
+    def log_density(self, x: Array) -> Array:
+        return super().log_density(x) + jnp.log(x).sum()
+
+
+def prior_of(kind: str, first: float, second: float, scale: str) -> SciPyPrior:
+    """From the two numbers of `objectivePriorParameters`: the ends, or else the centre and the width."""
+    family = kind.lower().removeprefix("parameterscale")
+    if not (first < second if family == "uniform" else second > 0):
+        raise ValueError(f"a {kind} prior cannot have the parameters {first:g};{second:g}")
+    if kind.startswith("parameterScale") and scale in LOG_BASES:
+        return LogScalePrior.of(_of_logarithm(family, first * LOG_BASES[scale], second * LOG_BASES[scale]))
+    if family.startswith("log"):
+        return SciPyPrior.of(_of_logarithm(family.removeprefix("log"), first, second))
+    if family == "uniform":
+        return SciPyPrior.of(scipy.stats.uniform(first, second - first))
+    return SciPyPrior.of({"normal": scipy.stats.norm, "laplace": scipy.stats.laplace}[family](first, second))
+
+
+def _of_logarithm(family: str, first: float, second: float) -> object:
+    """The distribution of a number whose natural logarithm has this one."""
+    if family == "uniform":
+        return scipy.stats.loguniform(math.exp(first), math.exp(second))
+    if family == "normal":
+        return scipy.stats.lognorm(second, scale=math.exp(first))
+    return {"laplace": scipy.stats.loglaplace}[family](1 / second, scale=math.exp(first))

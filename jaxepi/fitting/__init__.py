@@ -1,11 +1,12 @@
 """Estimating parameters from data, and saying how sure the estimates are."""
 
-from ..observe import NegBinomial, Normal, Observed, Poisson, loglik
-from ._compare import compare
-from ._fit import fit, fit_curves, load_fit  # noqa: F401  (fit_curves is for other packages of ours)
+from ..observe import NegBinomial, Normal, Observed, Poisson
+from ._fit import compare, fit, fit_arguments, load_fit  # noqa: F401  (fit_arguments is for PEtab)
+from ._loglik import loglik
 from ._result import Fit
-from .problem import SciPyPrior, random_walk  # noqa: F401  (so is SciPyPrior)
-from .uncertainty import Bootstrap, Path, Prediction, Profile, Wald, sample_posterior
+from .forecasts import Path, Prediction
+from .problem import random_walk
+from .uncertainty import Bootstrap, Profile, Wald, sample_posterior
 
 __all__ = [
     "Bootstrap",

@@ -1,21 +1,23 @@
-"""The functions that make a `Fit`."""
+"""The functions that make, load and compare fits."""
 
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from jax.typing import ArrayLike
+import numpy as np
 
 from ..model import InitialState, Model, Params, as_mapping
 from ..observe import Observed, Start
+from ..runtime import listed, warn
 from ._result import Fit
 from ._storage import load
-from .problem import DEFAULT_RTOL, Arguments, Bounds, CurveFunction, Distribution, Scales, estimation_for
-from .search import Effort, search
+from .problem import DEFAULT_RTOL, Arguments, Bounds, Distribution, Scales, estimation_for
+from .search import Estimate, SearchOptions, search
 
 if TYPE_CHECKING:
     import diffrax
     import optax
+    import pandas as pd
 
 
 def fit(
@@ -81,7 +83,7 @@ def fit(
     Returns:
         A `Fit`.
     """
-    effort = Effort(starts, max_starts, seed, optimizer, finish, steps, time_limit, progress)
+    options = SearchOptions(starts, max_starts, seed, optimizer, finish, steps, time_limit, progress)
     arguments = Arguments(
         model,
         as_mapping(params, "params"),
@@ -97,48 +99,10 @@ def fit(
         rtol=rtol,
         max_steps=max_steps,
     )
-    return Fit(search(estimation_for(arguments), effort))
+    return fit_arguments(arguments, options)
 
 
-def fit_curves(
-    function: Callable[[Any, ArrayLike], Mapping[str, ArrayLike]],
-    params: Params,
-    observed: Observed | Sequence[Observed],
-    free: Bounds,
-    *,
-    priors: Mapping[str, Distribution] | None = None,
-    scales: Scales | None = None,
-    rtol: float = DEFAULT_RTOL,
-    **effort: Any,
-) -> Fit:
-    """`fit` for a likelihood that one model and one solve cannot express, such as one with several conditions.
-
-    Args:
-        function: A JAX function of `(p, rtol)`, where `p` holds one value of each parameter and `rtol` is for any
-            `simulate` that it calls. It returns a dict with each series' expected values, one for each row, under the
-            name that is the series' `of`. A noise's parameter may name an entry too, or a parameter.
-        params: The fixed values, and starts for free ones.
-        observed: An `Observed` of one region, or a list of them.
-        free: Maps each name to its bounds.
-        priors: As for `fit`.
-        scales: As for `fit`.
-        rtol: As for `fit`.
-        **effort: `starts`, `max_starts`, `seed`, `optimizer`, `finish`, `steps`, `time_limit` and `progress`.
-
-    Returns:
-        A `Fit`. What needs a model (`model_params`, `y0`, `path`, `rt`, and `predict` at new times) raises.
-    """
-    options = Effort(**effort)
-    arguments = Arguments(
-        CurveFunction(function),
-        as_mapping(params, "params"),
-        None,
-        observed,
-        as_mapping(free, "free"),
-        _optional_mapping(priors, "priors"),
-        _optional_mapping(scales, "scales"),
-        rtol=rtol,
-    )
+def fit_arguments(arguments: Arguments, options: SearchOptions) -> Fit:
     return Fit(search(estimation_for(arguments), options))
 
 
@@ -176,5 +140,45 @@ def load_fit(
     return Fit(load(path, {name: value for name, value in whole.items() if value is not None}, entries))
 
 
-def _optional_mapping(value: Any, what: str) -> dict[str, Any]:
+def _optional_mapping(value: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
     return {} if value is None else as_mapping(value, what)
+
+
+def compare(fits: Mapping[Any, Fit]) -> "pd.DataFrame":
+    """Rank fits to the same data by AIC. Regions are added up.
+
+    Args:
+        fits: Maps a name to each fit.
+
+    Returns:
+        A row for each fit, best first: `parameters`, `loglik`, `aic`, `delta_aic`, the Akaike `weight`, `converged`.
+    """
+    import pandas as pd
+
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise TypeError("fits must map names to results of jaxepi.fit, as in {'sir': first, 'seir': second}.")
+    each = {name: fit._estimate for name, fit in fits.items()}
+    (first_name, first), *others = each.items()
+    for name, other in others:
+        if not np.array_equal(_observations(first), _observations(other)):
+            raise ValueError(
+                f"{first_name!r} and {name!r} were fitted to different observations, so their AICs cannot be "
+                "compared. Give both the same data, and check that both could fit every region."
+            )
+    if unfinished := [name for name, own in each.items() if not own.converged[own.data.counts > 0].all()]:
+        warn(f"{listed(unfinished)} did not converge, so the ranking may be wrong. Try more steps or starts.")
+    totals = [[x[own.is_fitted].sum() for x in (own.parameter_count, own.optimum.loglik)] for own in each.values()]
+    table = pd.DataFrame(totals, pd.Index(list(each), name="fit"), ["parameters", "loglik"])
+    # A random walk counts by its effective degrees of freedom, which are not whole.
+    if not any(own.estimation.walks for own in each.values()):
+        table["parameters"] = table["parameters"].round().astype(int)
+    table["aic"] = 2 * (table["parameters"] - table["loglik"])
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    table["weight"] = (likelihoods := np.exp(-table["delta_aic"] / 2)) / likelihoods.sum()
+    table["converged"] = [name not in unfinished for name in each]
+    return table.sort_values("aic", kind="stable")
+
+
+def _observations(estimate: Estimate) -> np.ndarray:
+    values = np.concatenate([own[estimate.is_fitted].ravel() for own in estimate.data.values])
+    return np.sort(values[~np.isnan(values)])

@@ -7,12 +7,14 @@ import jax
 import numpy as np
 
 from ..model import Piecewise
-from ..runtime import eager_jit, float_type
-from . import _summary, uncertainty
+from ..observe import PeriodLike, RegionsLike, TimesLike
+from ..runtime import NotebookView, eager_jit, float_type
+from . import _summary, forecasts, uncertainty
 from ._storage import save
-from .problem import ModelPredictor, checked_count, checked_level
+from .forecasts import DrawsLike, Path, Prediction, Predictive
+from .problem import ModelPredictor, Values, checked_count, checked_level, for_all_members
 from .search import Estimate
-from .uncertainty import Bootstrap, Forecast, Path, Prediction, Profile, Quantity, Table, Wald
+from .uncertainty import Bootstrap, InferenceData, Profile, Quantity, Wald
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(Table):
+class Fit(NotebookView):
     """A fit by maximum likelihood, or a posterior mode. With several regions, each number is an array over them.
 
     Where a method takes a `quantity`, that is the name of a free parameter, an element such as `"c[2]"`, or a JAX
@@ -61,7 +63,7 @@ class Fit(Table):
         estimate = self._estimate
         model = estimate.estimation.model("y0")
         values = estimate.box.split(estimate.box.values(estimate.points).astype(float_type()))
-        states = _initial_states(estimate.objective.posterior.predictor, values, estimate.objective.rows.region)
+        states = _initial_states(estimate.predictor, values, estimate.objective.datasets.region)
         return {name: estimate.shaped(estimate.masked(np.asarray(states[name]))) for name in model.states}
 
     @property
@@ -197,55 +199,94 @@ class Fit(Table):
         refits = uncertainty.refit(self._estimate, checked_count(draws, "draws"), seed, self._everywhere)
         return Bootstrap(self._estimate, refits)
 
+    def sample_posterior(
+        self,
+        *,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 1000,
+        target_accept: float = 0.8,
+        stiff: bool = False,
+        seed: int = 0,
+        progress: bool = False,
+    ) -> InferenceData:
+        """Sample the free parameters with NUTS, from the fit, within its bounds, and with its solver.
+
+        A parameter that was fitted without a prior is uniform on its fitted scale.
+
+        Args:
+            chains: The number of chains.
+            draws: The number of draws that each chain gives.
+            warmup: The number of draws that each chain first spends on tuning.
+            target_accept: NUTS's target for its acceptance rate.
+            stiff: Whether to compile the implicit method in any case.
+            seed: Settles the result.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            ArviZ data, as from `jaxepi.fitting.sample_posterior`. `predict`, `path` and `rt` take it as `draws`.
+        """
+        sampling = uncertainty.Sampling(chains, draws, warmup, target_accept, stiff, seed, progress)
+        return uncertainty.sample_fit(self._estimate, sampling)
+
     def predict(
-        self, ts: Any = None, *, level: float = 0.95, draws: int = 200, seed: int = 0, period: Any = None
+        self,
+        ts: "TimesLike | None" = None,
+        *,
+        level: float = 0.95,
+        draws: DrawsLike = 200,
+        seed: int = 0,
+        period: PeriodLike = None,
     ) -> Any:
         """The observed series at any times, with bands and joint samples.
 
         Args:
             ts: Numbers or dates, by default the data's.
             level: The probability that each band holds.
-            draws: The number of sets of parameters behind the bands, and of `samples`.
+            draws: The number of sets of parameters behind the bands, and of `samples`. Or the sets themselves: the
+                result of `sample_posterior` or of `bootstrap`.
             seed: Settles them.
             period: The time over which a flow is counted before each of `ts`, by default as in the data.
 
         Returns:
             A `Prediction`, or a list of them if `observed` was a list.
         """
-        level = checked_level(level)
-        forecast = Forecast(self._estimate, ts, period, self._everywhere, level, checked_count(draws, "draws"), seed)
+        draws = forecasts.checked_draws(self._estimate, draws)
+        forecast = Predictive(self._estimate, ts, period, self._everywhere, checked_level(level), draws, seed)
         return self._estimate.for_each_series([Prediction(forecast, i) for i in range(len(self._estimate.series))])
 
-    def path(self, name: str, ts: Any = None, *, level: float = 0.95, draws: int = 200, seed: int = 0) -> Path:
+    def path(
+        self, name: str, ts: "TimesLike | None" = None, *, level: float = 0.95, draws: DrawsLike = 200, seed: int = 0
+    ) -> Path:
         """A parameter through time, such as a random walk or a fitted schedule.
 
         Args:
             name: The parameter, or an element such as `"beta[2]"`.
             ts: Numbers or dates, by default the data's. Later ones are a forecast.
             level: The probability that the band holds.
-            draws: The number of sets of parameters behind the band.
+            draws: The sets of parameters behind the band, as for `predict`.
             seed: Settles them.
 
         Returns:
             A `Path`, with `ts`, `mean` and `mean_band`.
         """
-        return uncertainty.parameter_path(self._estimate, name, ts, level, draws, seed)
+        return forecasts.parameter_path(self._estimate, name, ts, level, draws, seed)
 
-    def rt(self, ts: Any = None, *, level: float = 0.95, draws: int = 200, seed: int = 0) -> Path:
+    def rt(self, ts: "TimesLike | None" = None, *, level: float = 0.95, draws: DrawsLike = 200, seed: int = 0) -> Path:
         """The instantaneous reproduction number through time, as `jaxepi.rt` defines it.
 
         Args:
             ts: Numbers or dates, by default the data's. Later ones are a forecast.
             level: The probability that the band holds.
-            draws: The number of sets of parameters behind the band.
+            draws: The sets of parameters behind the band, as for `predict`.
             seed: Settles them.
 
         Returns:
             A `Path`, with `ts`, `mean` and `mean_band`.
         """
-        return uncertainty.rt_path(self._estimate, ts, level, draws, seed)
+        return forecasts.rt_path(self._estimate, ts, level, draws, seed)
 
-    def summary(self, region: Any = None) -> str:
+    def summary(self, region: RegionsLike = None) -> str:
         """Whether the model misses the data, the estimates with their intervals, and what the data leave open.
 
         Args:
@@ -278,7 +319,13 @@ class Fit(Table):
         return pd.DataFrame(dict(columns), estimate.regions.index())
 
     def plot(
-        self, ts: Any = None, *, ax: "Axes | None" = None, regions: Any = None, bands: bool = True, log: bool = False
+        self,
+        ts: "TimesLike | None" = None,
+        *,
+        ax: "Axes | None" = None,
+        regions: RegionsLike = None,
+        bands: bool = True,
+        log: bool = False,
     ) -> "Figure":
         """Draw the data, and the fitted mean with its 95% bands, in a panel for each series and region.
 
@@ -294,12 +341,12 @@ class Fit(Table):
         """
         estimate = self._estimate
         shown = estimate.regions.shown(regions)
-        forecast = Forecast(estimate, ts, None, shown, 0.95, 100 if estimate.regions.shape else 200, 0)
-        return uncertainty.draw_forecast(
+        forecast = Predictive(estimate, ts, None, shown, 0.95, 100 if estimate.regions.shape else 200, 0)
+        return forecasts.draw_predictive(
             forecast, shown, list(range(len(estimate.series))), bands=bands, ax=ax, log=log
         )
 
-    def plot_residuals(self, *, ax: "Axes | None" = None, regions: Any = None) -> "Figure":
+    def plot_residuals(self, *, ax: "Axes | None" = None, regions: RegionsLike = None) -> "Figure":
         """Draw `residuals` over time. Runs of one sign, or a weekly rhythm, make every interval too narrow.
 
         Args:
@@ -331,6 +378,5 @@ class Fit(Table):
 
 
 @eager_jit
-def _initial_states(predictor: ModelPredictor, values: Any, region: jax.Array) -> Any:
-    states = predictor.members(values, region).y0
-    return jax.tree.map(lambda y: jax.numpy.broadcast_to(y, (len(region), *y.shape[1:])), states)
+def _initial_states(predictor: ModelPredictor, values: Values, region: jax.Array) -> Any:
+    return for_all_members(predictor.members(values, region).y0, len(region))

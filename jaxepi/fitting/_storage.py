@@ -21,6 +21,18 @@ from .search import Estimate, Optimum
 FORMAT = "jaxepi fit"
 VERSION = 1
 _DOCUMENT = "fit.json"
+# The file's names for the fields of `Optimum`.
+_OPTIMUM_ENTRIES = (
+    "points",
+    "converged",
+    "starts",
+    "agreed",
+    "history",
+    "loglik",
+    "precision",
+    "tilt",
+    "was_cut_short",
+)
 # What reading a file that is cut short, altered or of another kind can raise.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
@@ -33,7 +45,7 @@ def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
     # In the order of the regions, so that the file needs no labels to line them up.
     params = estimation.regions.aligned(given.params, "params")
     y0 = given.y0 if callable(given.y0) else estimation.observations.y0
-    priors = dict(zip(given.priors, estimation.objective.posterior.priors, strict=True))
+    priors = estimation.objective.loss.posterior.priors
     shared = [given.shared] if isinstance(given.shared, str) else list(given.shared)
     arguments = dataclasses.replace(given, params=params, y0=y0, priors=priors, shared=shared)
     encoder = Encoder()
@@ -43,7 +55,7 @@ def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
         "labels": estimate.box.labels,
         "estimates": encoder(estimate.values),
         "arguments": {name: encoder(value) for name, value in vars(arguments).items()},
-        "optimum": {name: encoder(value) for name, value in estimate.optimum._asdict().items()},
+        "optimum": {name: encoder(value) for name, value in zip(_OPTIMUM_ENTRIES, estimate.optimum, strict=True)},
     }
 
     path = pathlib.Path(path)
@@ -127,7 +139,7 @@ def _contents(
             }
         elif name not in whole:
             arguments[name] = decoded(encoded, f"{name}=...")
-    optimum = Optimum(**{name: decoder(value) for name, value in document["optimum"].items()})
-    if not optimum.is_consistent() or len(document["labels"]) != optimum.tilt.shape[1]:
+    optimum = Optimum(*(decoder(document["optimum"][name]) for name in _OPTIMUM_ENTRIES))
+    if not optimum.is_consistent() or len(document["labels"]) != optimum.linear_term.shape[1]:
         raise ValueError("the shapes of its arrays do not agree")
     return Arguments(**arguments), optimum, needed

@@ -1,56 +1,61 @@
-"""How data arise from a model: periods, delays, reporting, noise, and the log-likelihood.
+"""From any trajectory to expected counts and their likelihood: periods, delays, reporting and noise.
 
-Internal: the public names are `jaxepi`'s.
+It solves nothing. Internal: the public names are `jaxepi`'s.
 """
 
-from ._clock import Start, after, as_times, is_date, is_pandas, on_clock, time_text
+from ._clock import Start, TimesLike, after, is_pandas, on_clock
 from ._density import (
     Data,
     completed,
+    guarded_log_density,
     log_density,
     pointwise_log_density,
+    profiled_log_density,
     root_information,
-    shielded,
-    shielded_log_density,
+    without_failures,
 )
-from ._families import Family
-from ._loglik import loglik
+from ._families import NoiseFamily, Spread
 from ._model import Expected, ObservationModel
-from ._noise import Laplace, LogNormal, NegBinomial, Noise, Normal, Poisson
+from ._noise import Laplace, LogNormal, NegBinomial, Noise, Normal, Poisson, is_least_squares
 from ._observations import Observations
 from ._observed import Observed, as_list
-from ._regions import Regions
+from ._periods import PeriodLike
+from ._regions import Regions, RegionsLike
+from ._stepwise import StepwiseLikelihood
 from ._storage import describe, restore
 
 __all__ = [
     "Data",
     "Expected",
-    "Family",
     "Laplace",
     "LogNormal",
     "NegBinomial",
     "Noise",
+    "NoiseFamily",
     "Normal",
     "ObservationModel",
     "Observations",
     "Observed",
+    "PeriodLike",
     "Poisson",
     "Regions",
+    "RegionsLike",
+    "Spread",
     "Start",
+    "StepwiseLikelihood",
+    "TimesLike",
     "after",
     "as_list",
-    "as_times",
     "completed",
     "describe",
-    "is_date",
+    "guarded_log_density",
+    "is_least_squares",
     "is_pandas",
     "log_density",
-    "loglik",
     "on_clock",
     "pointwise_log_density",
+    "profiled_log_density",
     "restore",
     "root_information",
-    "shielded",
-    "shielded_log_density",
-    "time_text",
+    "without_failures",
 ]

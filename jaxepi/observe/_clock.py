@@ -2,15 +2,20 @@
 
 import datetime
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..model import as_floats
+from ..model import Numbers, as_floats
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # The argument t0: a number, a date, the name of a parameter, or None for the default.
 Start = ArrayLike | datetime.date | np.datetime64 | str | None
+# Numbers, dates, text of the form YYYY-MM-DD, or a pandas index of those, of periods or of intervals.
+TimesLike: TypeAlias = "Numbers | str | datetime.date | pd.Index | pd.Series"
 
 DAY = np.timedelta64(1, "D")
 _MICROSECONDS_IN_A_DAY = 86_400e6

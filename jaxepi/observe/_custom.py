@@ -13,14 +13,14 @@ from jax import Array
 from ..model import named_values
 from ..runtime import detach_unless, float_type
 from ..tracing import Traced, trace
-from ._families import Family
+from ._families import NoiseFamily, Spread
 from ._formulas import Parameters
 
 # Where NumPyro lacks a distribution's variance or CDF, this many draws estimate it: to 2% for a probability.
 _DRAWS = 2000
 
 
-class CustomFamily(Family):
+class CustomFamily(NoiseFamily):
     """Its spread is a dict of the parameters that `function` reads."""
 
     log_prob: Traced
@@ -58,17 +58,17 @@ class CustomFamily(Family):
     def is_discrete(self) -> bool:
         return self.has_whole_values
 
-    def log_density(self, values: Array, mean: Array, spread: Any) -> Array:
+    def log_density(self, values: Array, mean: Array, spread: Spread) -> Array:
         values, mean, spread = _broadcast((values, mean, spread))
         is_known = ~jnp.isnan(values)
         # No stand-in for a missing value suits every distribution, so its derivatives are cut off instead.
         mean, spread = detach_unless(is_known, (mean, spread))
         return jnp.where(is_known, _elementwise(self.log_prob, jnp.nan_to_num(values), mean, spread), 0)
 
-    def is_usable(self, spread: Any) -> Array:
+    def is_usable(self, spread: Spread) -> Array:
         return jnp.asarray(True)
 
-    def root_information(self, values: Array, mean: Array, spread: Any) -> tuple[Array, Any]:
+    def root_information(self, values: Array, mean: Array, spread: Spread) -> tuple[Array, Spread]:
         def root_curvature(name: str) -> Array:
             def total(value: Array) -> Array:
                 return self.log_density(values, mean, spread | {name: value}).sum()
@@ -82,13 +82,13 @@ class CustomFamily(Family):
         of_mean = jnp.where(jnp.isnan(values) | ~jnp.isfinite(of_mean), 0, of_mean)
         return of_mean, {name: root_curvature(name) for name in spread}
 
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         try:
             return np.asarray(_evaluate(self, "variance", mean, mean, spread))
         except NotImplementedError:
             return self.sample(np.random.default_rng(0), mean, spread, _DRAWS).var(0)
 
-    def cdf(self, values: np.ndarray, mean: np.ndarray, spread: Any) -> tuple[np.ndarray, np.ndarray]:
+    def cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> tuple[np.ndarray, np.ndarray]:
         try:
             return super().cdf(values, mean, spread)
         except NotImplementedError:
@@ -111,10 +111,10 @@ class CustomFamily(Family):
             return jnp.sqrt(jnp.abs(curvature))
         return jnp.where(quasi > 0, quasi, jnp.sqrt(jnp.abs(curvature)))
 
-    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return np.asarray(_draw(self, jax.random.key(random.integers(2**31)), mean, spread), float)
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return np.where(np.isnan(values), np.nan, _evaluate(self, "cdf", np.nan_to_num(values), mean, spread))
 
 
@@ -131,7 +131,7 @@ def _elementwise(function: Callable[..., Array], *arguments: Any) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _evaluate(family: CustomFamily, what: str, values: Array, mean: Array, spread: Any) -> Array:
+def _evaluate(family: CustomFamily, what: str, values: Array, mean: Array, spread: Spread) -> Array:
     def of_one(value: Array, mean: Array, params: dict[str, Array]) -> Array:
         distribution = family._distribution(mean, params)
         return distribution.cdf(value) if what == "cdf" else distribution.variance
@@ -140,7 +140,7 @@ def _evaluate(family: CustomFamily, what: str, values: Array, mean: Array, sprea
 
 
 @jax.jit
-def _draw(family: CustomFamily, key: Array, mean: Array, spread: Any) -> Array:
+def _draw(family: CustomFamily, key: Array, mean: Array, spread: Spread) -> Array:
     def of_one(position: Array, mean: Array, params: dict[str, Array]) -> Array:
         return family._distribution(mean, params).sample(jax.random.fold_in(key, position))
 

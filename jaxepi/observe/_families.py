@@ -1,7 +1,7 @@
 """The numerics of each kind of noise. In every method `spread` is the noise's own parameter, and arrays broadcast."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,8 +17,11 @@ _LARGEST_POISSON_MEAN = 1e18
 # Stirling's series, to the terms kept below, is good to 1e-12 from here up.
 _STIRLING_SHIFT = 8
 
+# An array; for a user's own noise, a dict of them; and for least squares, None until it is estimated.
+Spread: TypeAlias = Any
 
-class Family(eqx.Module):
+
+class NoiseFamily(eqx.Module):
     """A family of distributions about a mean. Densities and information are JAX; the rest takes and gives NumPy."""
 
     # Whether `log_density` leaves out -log(values!), which no parameter changes.
@@ -33,17 +36,17 @@ class Family(eqx.Module):
         """Whether only positive values can be observed."""
         return False
 
-    def log_density(self, values: Array, mean: Array, spread: Any) -> Array:
+    def log_density(self, values: Array, mean: Array, spread: Spread) -> Array:
         """Of each value, or 0 where it is missing."""
         is_missing = jnp.isnan(values)
         terms = self._log_density(jnp.where(is_missing, 1, values), jnp.where(is_missing, 1, mean), spread)
         return jnp.where(is_missing, 0, terms)
 
-    def is_usable(self, spread: Any) -> Array:
+    def is_usable(self, spread: Spread) -> Array:
         """Whether each member's spread is valid at every time."""
         return (spread > 0).all(-1)
 
-    def root_information(self, values: Array, mean: Array, spread: Any) -> tuple[Array, Any]:
+    def root_information(self, values: Array, mean: Array, spread: Spread) -> tuple[Array, Spread]:
         """The roots of the curvatures that Fisher scoring assumes, in each mean and in each spread."""
         is_known = ~jnp.isnan(values)
         of_mean = jnp.where(is_known, self._root_mean_information(jnp.nan_to_num(values), mean, spread), 0)
@@ -57,19 +60,19 @@ class Family(eqx.Module):
             return of_mean, jnp.sqrt(total + shortfall) / spread
         return of_mean, jnp.sqrt(information + shortfall / spread.shape[-1]) / spread
 
-    def sample(self, random: np.random.Generator, mean: np.ndarray, spread: Any, count: int) -> np.ndarray:
+    def sample(self, random: np.random.Generator, mean: np.ndarray, spread: Spread, count: int) -> np.ndarray:
         """`count` draws, on a new first axis. NaN where the mean or the spread is."""
         shape = (count, *np.broadcast_shapes(*map(np.shape, jax.tree.leaves((mean, spread)))))
         is_known = np.broadcast_to(np.isfinite(sum(jax.tree.leaves((mean, spread)))), shape)
         mean, spread = jax.tree.map(lambda x: np.where(is_known, x, 1), (mean, spread))
         return np.where(is_known, self._draw(random, mean, spread), np.nan)
 
-    def residuals(self, values: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def residuals(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         """Pearson's residuals: each value less its mean, over its standard deviation."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(values == mean, 0, (values - mean) / np.sqrt(self.variance(mean, spread)))
 
-    def cdf(self, values: np.ndarray, mean: np.ndarray, spread: Any) -> tuple[np.ndarray, np.ndarray]:
+    def cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> tuple[np.ndarray, np.ndarray]:
         """P(Y < value) and P(Y <= value), between which a randomised quantile residual is drawn."""
         with np.errstate(divide="ignore", invalid="ignore"):
             at_most = self._cdf(values, mean, spread)
@@ -77,7 +80,7 @@ class Family(eqx.Module):
                 return at_most, at_most
             return np.where(values < 1, 0, self._cdf(np.maximum(values - 1, 0), mean, spread)), at_most
 
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         raise NotImplementedError
 
     def _log_density(self, values: Array, mean: Array, spread: Array) -> Array:
@@ -91,17 +94,17 @@ class Family(eqx.Module):
         """What one observation tells of log(spread)."""
         raise NotImplementedError
 
-    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         raise NotImplementedError
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         raise NotImplementedError
 
 
-class NormalFamily(Family):
+class NormalFamily(NoiseFamily):
     """The spread is the standard deviation."""
 
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return np.ones_like(mean) * spread**2
 
     def _log_density(self, values: Array, mean: Array, spread: Array) -> Array:
@@ -113,17 +116,17 @@ class NormalFamily(Family):
     def _log_spread_information(self, mean: Array, spread: Array) -> Array:
         return jnp.full_like(mean, 2)
 
-    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return random.normal(mean, spread)
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return scipy.special.ndtr((values - mean) / spread)
 
 
-class LaplaceFamily(Family):
+class LaplaceFamily(NoiseFamily):
     """The spread is the mean absolute error."""
 
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return np.ones_like(mean) * 2 * spread**2
 
     def _log_density(self, values: Array, mean: Array, spread: Array) -> Array:
@@ -135,14 +138,14 @@ class LaplaceFamily(Family):
     def _log_spread_information(self, mean: Array, spread: Array) -> Array:
         return jnp.ones_like(mean)
 
-    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return random.laplace(mean, spread)
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return 0.5 - 0.5 * np.sign(values - mean) * np.expm1(-np.abs(values - mean) / spread)
 
 
-class LogFamily(Family):
+class LogFamily(NoiseFamily):
     """The logarithm of a value has the `base` noise about the logarithm of the model's value, which is the median."""
 
     base: NormalFamily | LaplaceFamily
@@ -151,14 +154,14 @@ class LogFamily(Family):
     def is_positive(self) -> bool:
         return True
 
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         if isinstance(self.base, NormalFamily):
             return mean**2 * np.exp(spread**2) * np.expm1(spread**2)
         # From the Laplace distribution's moment generating function, 1 / (1 - (spread k)^2).
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(spread < 0.5, mean**2 * (1 / (1 - 4 * spread**2) - 1 / (1 - spread**2) ** 2), np.inf)
 
-    def residuals(self, values: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def residuals(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.base.residuals(np.log(values), np.log(mean), spread)
 
@@ -172,19 +175,19 @@ class LogFamily(Family):
     def _log_spread_information(self, mean: Array, spread: Array) -> Array:
         return self.base._log_spread_information(mean, spread)
 
-    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return mean * np.exp(self.base._draw(random, np.zeros_like(mean), spread))
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return self.base._cdf(np.log(values), np.log(mean), spread)
 
 
-class PoissonFamily(Family):
+class PoissonFamily(NoiseFamily):
     """It has no spread, and is given 1."""
 
     omits_factorial = True
 
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return mean
 
     def _log_density(self, values: Array, mean: Array, spread: Array) -> Array:
@@ -196,19 +199,19 @@ class PoissonFamily(Family):
     def _log_spread_information(self, mean: Array, spread: Array) -> Array:
         return jnp.zeros_like(mean)
 
-    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return _draw_poisson(random, mean)
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return scipy.special.gammaincc(values + 1, mean)
 
 
-class NegBinomialFamily(Family):
+class NegBinomialFamily(NoiseFamily):
     """The spread is phi, in the variance mean + mean^2 / phi."""
 
     omits_factorial = True
 
-    def variance(self, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return mean + mean**2 / spread
 
     def _log_density(self, values: Array, mean: Array, spread: Array) -> Array:
@@ -221,10 +224,10 @@ class NegBinomialFamily(Family):
         # The exact value is an infinite series. This has its limit for large phi, and is near it for small phi.
         return (0.5 + 0.25 / (1 + spread)) * (mean / (mean + spread)) ** 2
 
-    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return _draw_poisson(random, random.gamma(spread, np.maximum(mean, 0) / spread))
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return scipy.special.betaincc(values + 1, spread, mean / (mean + spread))
 
 

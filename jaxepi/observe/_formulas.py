@@ -37,7 +37,7 @@ class Parameters:
         return {name: example(name) for name in ({**self.given, **self.free} if names is None else names)}
 
 
-class Formula(eqx.Module):
+class RowFunction(eqx.Module):
     """A function of `(t, y, params, row)` that gives one number. `params` holds just the names that it `reads`."""
 
     function: Traced
@@ -45,7 +45,7 @@ class Formula(eqx.Module):
     reads_state: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, function: Callable[..., Any], what: str, parameters: Parameters, rows: int | None) -> "Formula":
+    def of(cls, function: Callable[..., Any], what: str, parameters: Parameters, rows: int | None) -> "RowFunction":
         """Trace the function given as `what`. It may return a value for each of the data's `rows`, unless None."""
         arguments = _argument_names(function, what)
         states = parameters.dynamics.states

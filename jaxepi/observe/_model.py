@@ -1,7 +1,7 @@
-"""The observation model: from parameters, through one solve, to what is expected of every row of every series."""
+"""The observation model: from a trajectory to what is expected of every row of every series."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..model import Dynamics, Members, Schedule, bind
+from ..model import Dynamics, InitialState, Members, Params, Schedule, bind
 from ..runtime import detach_unless
-from ..solve import Method, Problem, integrate
-from ._families import Family
-from ._series import SeriesModel
+from ._families import NoiseFamily, Spread
+from ._series import SeriesModel, Trajectory
 
 
 class Expected(NamedTuple):
@@ -23,7 +22,7 @@ class Expected(NamedTuple):
     """
 
     means: list[Float[Any, "member time"]]
-    spreads: list[Any]
+    spreads: list[Spread]
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +33,7 @@ class StartTime:
     number: Any
     name: str | None = dataclasses.field(metadata={"static": True})
 
-    def value(self, params: Mapping[str, Any]) -> Float[Array, " member"]:
+    def value(self, params: Params) -> Float[Array, " member"]:
         if self.name is None:
             return self.number.reshape(1)
         if getattr(params[self.name], "ndim", None) != 1:
@@ -48,9 +47,12 @@ class StartTime:
 class ObservationModel:
     """A pytree, so that other data of the same shape compile nothing. `Observations` makes it.
 
+    It says which trajectory it needs, and does not care what made it: the `saved` states and flows side by side at the
+    times `ts`. A flow is its total since the time before, or since `t0`. Until `t0` the initial state holds.
+
     Attributes:
         dynamics: The model of the epidemic.
-        ts: The times at which the solver gives outputs.
+        ts: The times of the trajectory's outputs.
         t0: The start.
         series: How each series follows from the outputs.
         schedules: Those given as a scale or a spread, which are bound as parameters under names of their own.
@@ -65,7 +67,7 @@ class ObservationModel:
     saved: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
     @property
-    def noises(self) -> tuple[Family, ...]:
+    def noises(self) -> tuple[NoiseFamily, ...]:
         return tuple(one.reporting.noise for one in self.series)
 
     @property
@@ -87,7 +89,7 @@ class ObservationModel:
         """Whether `expected` needs each member's region."""
         return any(setting.varies_by_region for one in self.series for setting in one.reporting.settings)
 
-    def bind(self, params: Mapping[str, Any], y0: Any, also_read: Collection[str] = (), **options: Any) -> Members:
+    def bind(self, params: Params, y0: InitialState, also_read: Collection[str] = (), **options: Any) -> Members:
         """As the model's `bind`, to which `options` go, with all that the observations read."""
         also_read = [*self.reads, *also_read, *self.schedules]
         members = bind(self.dynamics, {**params, **self.schedules}, y0, also_read=also_read, **options)
@@ -101,29 +103,28 @@ class ObservationModel:
         return members
 
     def expected(
-        self, members: Members, method: Method, region: Int[Array, " member"] | None = None
-    ) -> tuple[Expected, Int[Array, " member"]]:
-        """The means, which are NaN for a member that failed, the spreads, and each member's status."""
+        self, ys: Float[Array, "member output column"], members: Members, region: Int[Array, " member"] | None = None
+    ) -> Expected:
+        """From each member's trajectory. One that is NaN has failed, and its means are NaN too."""
         assert region is not None or not self.varies_by_region
+        return _expected(self.series, Trajectory(self.ts, ys, self.dynamics.states.size), self.read(members), region)
+
+    def read(self, members: Members) -> dict[str, Any]:
+        """The parameters that the series read."""
         params = members.params | members.extras
-        problem = Problem.of(self.dynamics, members, self.t0.value(params), self.ts[None], self.saved)
-        result = integrate(problem, method)
-        read = {name: params[name] for one in self.series for name in one.reporting.reads}
-        return _expected(self.series, self.ts, result.ys, self.dynamics.states.size, read, region), result.status
+        return {name: params[name] for one in self.series for name in one.reporting.reads}
 
 
-def _from_outputs(
-    series: tuple[SeriesModel, ...], ts: Array, ys: Array, states: int, params: dict[str, Any], region: Array | None
+@jax.jit
+def _expected(
+    series: tuple[SeriesModel, ...], trajectory: Trajectory, params: Params, region: Array | None
 ) -> Expected:
-    has_failed = jnp.isnan(ys[:, 0, 0])
-    ys = jnp.where(has_failed[:, None, None], 1, ys)
+    has_failed = jnp.isnan(trajectory.ys[:, 0, 0])
+    trajectory = dataclasses.replace(trajectory, ys=jnp.where(has_failed[:, None, None], 1, trajectory.ys))
     params = {name: _detached(~has_failed, value) for name, value in params.items()}
-    each = [one.expected(ts, ys, states, params, region) for one in series]
+    each = [one.expected(trajectory, params, region) for one in series]
     # NaN is put back last, so that a failed member's derivatives are zero in whatever it shares with others.
     return Expected([jnp.where(has_failed[:, None], jnp.nan, mean) for mean, _ in each], [spread for _, spread in each])
-
-
-_expected = jax.jit(_from_outputs, static_argnums=3)
 
 
 def _detached(keep: Array, value: Any) -> Any:

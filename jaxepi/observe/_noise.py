@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from ._families import Family, LaplaceFamily, LogFamily, NegBinomialFamily, NormalFamily, PoissonFamily
+from ._families import LaplaceFamily, LogFamily, NegBinomialFamily, NoiseFamily, NormalFamily, PoissonFamily
 from ._settings import RowValue, checked_row_value
 
 
@@ -19,6 +19,11 @@ class Noise:
             model's value for it, and `p` holds every parameter at its time.
     """
 
+    # None for a user's own noise, whose family depends on the parameters that there are.
+    _family: NoiseFamily | None = None
+    # The field that holds the noise's own parameter, if it has one.
+    _spread_name = ""
+
     def __init__(self, distribution: Callable[[Any, Any], Any]) -> None:
         if not callable(distribution) or isinstance(distribution, type) or hasattr(distribution, "log_prob"):
             raise TypeError(
@@ -30,19 +35,15 @@ class Noise:
     def __repr__(self) -> str:
         return f"Noise({getattr(self._distribution, '__name__', 'function')})"
 
-    @property
-    def _family(self) -> Family | None:
-        """None for a user's own noise, whose family depends on the parameters that there are."""
-        return None
+    def __post_init__(self) -> None:
+        if self._spread_name and not is_least_squares(self):
+            what = f"{type(self).__name__}'s {self._spread_name}"
+            object.__setattr__(self, self._spread_name, checked_row_value(self._spread, what))
 
     @property
-    def _spread(self) -> Any:
+    def _spread(self) -> RowValue | None:
         """The noise's own parameter. None leaves it to least squares."""
-        return 1.0
-
-    def _check_spread(self, name: str) -> None:
-        what = f"{type(self).__name__}'s {name}"
-        object.__setattr__(self, name, checked_row_value(getattr(self, name), what))
+        return getattr(self, self._spread_name) if self._spread_name else 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,17 +58,8 @@ class Normal(Noise):
 
     sigma: RowValue | None = None
 
-    def __post_init__(self) -> None:
-        if self.sigma is not None:
-            self._check_spread("sigma")
-
-    @property
-    def _family(self) -> Family:
-        return NormalFamily()
-
-    @property
-    def _spread(self) -> Any:
-        return self.sigma
+    _family = NormalFamily()
+    _spread_name = "sigma"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,16 +72,8 @@ class LogNormal(Noise):
 
     sigma: RowValue
 
-    def __post_init__(self) -> None:
-        self._check_spread("sigma")
-
-    @property
-    def _family(self) -> Family:
-        return LogFamily(NormalFamily())
-
-    @property
-    def _spread(self) -> Any:
-        return self.sigma
+    _family = LogFamily(NormalFamily())
+    _spread_name = "sigma"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,28 +88,21 @@ class Laplace(Noise):
     b: RowValue
     log: bool = False
 
-    def __post_init__(self) -> None:
-        self._check_spread("b")
+    _spread_name = "b"
 
     @property
-    def _family(self) -> Family:
+    def _family(self) -> NoiseFamily:  # type: ignore[override]
         return LogFamily(LaplaceFamily()) if self.log else LaplaceFamily()
-
-    @property
-    def _spread(self) -> Any:
-        return self.b
 
 
 @dataclasses.dataclass(frozen=True)
 class Poisson(Noise):
     """Counts whose variance is their mean."""
 
+    _family = PoissonFamily()
+
     def __init__(self) -> None:
         """It has no parameter."""
-
-    @property
-    def _family(self) -> Family:
-        return PoissonFamily()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,13 +116,9 @@ class NegBinomial(Noise):
 
     phi: RowValue
 
-    def __post_init__(self) -> None:
-        self._check_spread("phi")
+    _family = NegBinomialFamily()
+    _spread_name = "phi"
 
-    @property
-    def _family(self) -> Family:
-        return NegBinomialFamily()
 
-    @property
-    def _spread(self) -> Any:
-        return self.phi
+def is_least_squares(noise: Noise) -> bool:
+    return isinstance(noise, Normal) and noise.sigma is None

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,13 +21,13 @@ from ..model import (
     slices_of,
 )
 from ..runtime import float_type, is_traced, suggestion, warn
-from ._clock import Start, after, are_dates, as_times, is_date, on_clock, time_text, weekday_of
+from ._clock import Start, TimesLike, after, are_dates, as_times, is_date, on_clock, time_text, weekday_of
 from ._custom import CustomFamily
 from ._delays import Delay
-from ._formulas import Formula, Parameters
+from ._formulas import Parameters, RowFunction
 from ._model import ObservationModel, StartTime
 from ._observed import Observed, as_list
-from ._periods import Periods, checked_period, stated_periods
+from ._periods import PeriodLike, Periods, checked_period, stated_periods
 from ._regions import Regions
 from ._series import Lattice, Reporting, SeriesModel, Windows
 from ._settings import Setting
@@ -55,9 +55,8 @@ class Observations:
         params: The parameters that have values.
         y0: The initial state.
         t0: The start: None, a number, a date or the name of a parameter.
-        free: The names of the parameters to be estimated, to which the caller must add `own_parameters`. With None,
+        free: The shape of each parameter to be estimated, to which the caller must add `own_parameters`. With None,
             weekday factors that `params` lacks are left to be profiled out.
-        shapes: The own shapes of any free arrays that the model does not declare.
 
     Attributes:
         series: Each `Observed`.
@@ -74,10 +73,9 @@ class Observations:
         model: Model,
         observed: Observed | Sequence[Observed],
         params: Params,
-        y0: InitialState,
+        y0: InitialState | None,
         t0: Start = None,
-        free: Collection[str] | None = None,
-        shapes: Mapping[str, tuple[int, ...]] | None = None,
+        free: Mapping[str, tuple[int, ...]] | None = None,
     ) -> None:
         self.series = as_list(observed)
         self.regions = Regions.of(self.series)
@@ -90,8 +88,7 @@ class Observations:
         self.params = self._with_dates_resolved(params)
         self.y0 = _aligned_start(self.regions, y0)
         self._is_estimating = free is not None
-        free_shapes = dict.fromkeys(free or (), ()) | dict(shapes or {})
-        self._parameters = Parameters(self._dynamics, self.params, free_shapes)
+        self._parameters = Parameters(self._dynamics, self.params, free or {})
         self._schedules: dict[str, Any] = {}
         self._reportings = [self._reporting(i) for i in range(len(self.series))]
         self.model = self._model_for(self.periods)
@@ -119,15 +116,12 @@ class Observations:
             if one.weekdays
         }
 
-    def at(self, ts: Any, period: Any = None) -> tuple[np.ndarray, ObservationModel]:
+    def at(self, ts: TimesLike, period: PeriodLike = None) -> tuple[np.ndarray, ObservationModel]:
         """The times `ts`, checked, and the model of every series at them, for forecasts.
 
         The new rows are dated as the data's are. Whatever the data give row by row is carried on from the last row.
         """
-        times = np.atleast_1d(as_times(ts, "ts"))
-        if times.ndim != 1 or not times.size or not np.isfinite(times).all():
-            raise ValueError(f"ts is {ts!r:.60}. Give a list of one or more times or dates, with none missing.")
-        on_clock(times, self.origin)
+        times = self.checked_times(ts)
         stated = stated_periods(ts, times, {})
         period = checked_period(period, len(times))
         periods = []
@@ -139,11 +133,20 @@ class Observations:
             else:
                 new = stated or own.continued(times)
             periods.append(new.with_period(period))
-            if on_clock(new.ends, self.origin).min() < self._known_start:
-                raise ValueError(
-                    f"ts holds {time_text(times.min())}, which is before the model starts. Give later times."
-                )
+            self.check_started(new.ends)
         return times, self._model_for(periods)
+
+    def checked_times(self, ts: TimesLike) -> np.ndarray:
+        """The argument `ts` as numbers or dates."""
+        times = np.atleast_1d(as_times(ts, "ts"))
+        if times.ndim != 1 or not times.size or not np.isfinite(times).all():
+            raise ValueError(f"ts is {ts!r:.60}. Give a list of one or more times or dates, with none missing.")
+        on_clock(times, self.origin)
+        return times
+
+    def check_started(self, times: np.ndarray) -> None:
+        if on_clock(times, self.origin).min() < self._known_start:
+            raise ValueError(f"ts holds {time_text(times.min())}, which is before the model starts. Give later times.")
 
     @property
     def _known_start(self) -> float:
@@ -178,7 +181,7 @@ class Observations:
             observed._check_values(noise)
         rows = len(observed._times) if observed.delay is None else None
         return Reporting(
-            formula=Formula.of(observed.of, "of", self._parameters, rows) if callable(observed.of) else None,
+            formula=RowFunction.of(observed.of, "of", self._parameters, rows) if callable(observed.of) else None,
             delay=self._delay(i, self.periods[i]),
             scale=self._setting(i, observed.scale, "scale"),
             weekdays=self._weekdays(i),
@@ -195,7 +198,7 @@ class Observations:
         if isinstance(value, str):
             return Setting(name=value)
         if callable(value):
-            return Setting(formula=Formula.of(value, what, self._parameters, len(observed._times)))
+            return Setting(formula=RowFunction.of(value, what, self._parameters, len(observed._times)))
         table = as_floats(value, what)
         if table.ndim > 1:
             return Setting(self.regions.values_of(observed, table).reshape(self.regions.count, -1))
@@ -309,7 +312,7 @@ class Observations:
             )
 
 
-def _clock(periods: Sequence[Periods], t0: Any) -> tuple[np.datetime64 | None, StartTime]:
+def _clock(periods: Sequence[Periods], t0: Start) -> tuple[np.datetime64 | None, StartTime]:
     """The date at which the model's clock reads 0, if the data have dates, and the start on that clock."""
     dated = [own for own in periods if are_dates(own.ends)]
     if dated and len(dated) < len(periods):
@@ -337,7 +340,7 @@ def _columns(of: Any, saved: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
     return column, column + 1
 
 
-def _aligned_start(regions: Regions, y0: Any) -> Any:
+def _aligned_start(regions: Regions, y0: InitialState | None) -> InitialState:
     if y0 is None:
         raise TypeError("y0 is None. Give a mapping from state to value, or a function of p that returns one.")
     if not callable(y0):

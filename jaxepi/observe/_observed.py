@@ -2,24 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from ..model import as_floats
 from ..runtime import index_text, is_traced
 from ._clock import as_times, is_pandas, time_text
 from ._delays import DelayLike, checked_delay
-from ._families import Family
+from ._families import NoiseFamily
 from ._noise import Noise
-from ._periods import Periods, checked_period, inferred_periods, stated_periods
+from ._periods import PeriodLike, Periods, checked_period, inferred_periods, stated_periods
 from ._settings import RowValue, checked_row_value, filled_forward
 from ._weekdays import checked_weekday
 
 if TYPE_CHECKING:
-    import datetime
-
     import pandas as pd
 
 # Counts this near to a whole number have only been through floating-point arithmetic.
@@ -56,7 +53,7 @@ class Observed:
         of: str | Callable[..., Any],
         noise: Noise,
         scale: RowValue = 1.0,
-        period: "ArrayLike | datetime.timedelta | Literal['since_previous'] | None" = None,
+        period: PeriodLike = None,
         *,
         delay: DelayLike = None,
         weekday: bool | Sequence[float] = False,
@@ -128,7 +125,7 @@ class Observed:
                 f"{time_text(times[i])}. Sort them, and give repeated measurements an Observed each."
             )
 
-    def _check_values(self, family: Family | None) -> None:
+    def _check_values(self, family: NoiseFamily | None) -> None:
         values = self._values
         if is_traced(values):
             return

@@ -1,12 +1,16 @@
 """The period that each count covers: from the calendar, from the index, from `period=` or from the spacing."""
 
-from typing import Any, NamedTuple
+import datetime
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..model import Numbers
 from ._clock import DAY, after, are_dates, as_durations, as_times, is_pandas, time_text, weekday_of
 
 SINCE_PREVIOUS = "since_previous"
+# The argument `period`, and what `checked_period` makes of it.
+PeriodLike = Numbers | datetime.timedelta | Literal["since_previous"] | None
 Period = float | np.ndarray | str | None
 
 _MONTH = np.timedelta64(1, "M")
@@ -70,7 +74,7 @@ class Periods(NamedTuple):
         return Periods(self.ends, np.broadcast_to(period, self.ends.shape))
 
 
-def checked_period(period: Any, rows: int) -> Period:
+def checked_period(period: PeriodLike, rows: int) -> Period:
     """The argument `period` as None, "since_previous", a number or an array of its own."""
     if period is None or (isinstance(period, str) and period == SINCE_PREVIOUS):
         return period

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,12 @@ from ..model import as_mapping, common_shape
 from ..runtime import array_module, index_text, listed, suggestion
 from ._clock import is_pandas
 from ._observed import Observed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A region's label, or its index where there are no labels; or a list of those; or None for the default.
+RegionsLike = Hashable | Sequence[Hashable]
 
 _SHOWN = 9
 
@@ -32,7 +38,7 @@ class Regions:
     def count(self) -> int:
         return math.prod(self.shape)
 
-    def name(self, flat_index: Any) -> str:
+    def name(self, flat_index: int | np.integer) -> str:
         if self.labels is None:
             return index_text(np.unravel_index(flat_index, self.shape))
         return str(self.labels[flat_index])
@@ -67,7 +73,7 @@ class Regions:
     def note(self, shown: np.ndarray) -> str:
         return f"{len(shown)} of {self.count} regions" if len(shown) < self.count else ""
 
-    def index(self, inner: Any = None) -> Any:
+    def index(self, inner: "pd.Index | None" = None) -> "pd.Index":
         """A pandas index over the regions, with an `inner` index within each."""
         import pandas as pd
 

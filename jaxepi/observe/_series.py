@@ -1,8 +1,7 @@
-"""One series of observations as a function of the solver's outputs."""
+"""One series of observations as a function of a trajectory."""
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,17 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..model import Params
 from ._custom import CustomFamily
 from ._delays import Delay, convolved
-from ._families import Family
-from ._formulas import Formula
-from ._settings import Rows, Setting, parameter_at
+from ._families import NoiseFamily, Spread
+from ._formulas import RowFunction
+from ._settings import Readings, Setting, parameter_at
 from ._weekdays import Weekdays
 
 # Fractions of a step that agree to this many decimals differ only by rounding.
 _DECIMALS = 7
 # A delayed series may need this many outputs from the solver, which take about a second for each member.
 _MOST_LATTICE_POINTS = 2_000_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trajectory:
+    """The outputs `ys` at the times `ts`. If anything reads the state, it is the first `state_size` columns."""
+
+    ts: Float[Array, " output"]
+    ys: Float[Array, "member output column"]
+    state_size: int = dataclasses.field(metadata={"static": True})
+
+    def states(self, outputs: Int[Array, " time"]) -> Float[Array, "member time state"]:
+        return self.ys[:, outputs, : self.state_size]
 
 
 class Windows(NamedTuple):
@@ -38,6 +51,10 @@ class Windows(NamedTuple):
         pieces = np.ones_like(last) if before is None else last - before
         back = np.arange(max(pieces.max(), 1))
         return cls(np.maximum(last[:, None] - back, 0).astype(np.int32), back < pieces[:, None])
+
+    def take(self, results: Int[Array, " result"], first: Int[Array, ""] | int = 0) -> "Windows":
+        """Those of some `results`, over the inputs from `first` on."""
+        return Windows(self.positions[results] - first, self.is_used[results])
 
     def __call__(self, inputs: Float[Array, "member input"]) -> Float[Array, "member result"]:
         return jnp.where(self.is_used[None], inputs[:, self.positions], 0).sum(-1)
@@ -89,11 +106,11 @@ class Reporting:
         spread: The noise's own parameter. None leaves it to least squares.
     """
 
-    formula: Formula | None
+    formula: RowFunction | None
     delay: Delay | None
     scale: Setting
     weekdays: Weekdays | None
-    noise: Family
+    noise: NoiseFamily
     spread: Setting | None
 
     @property
@@ -118,12 +135,12 @@ class SeriesModel:
 
     Attributes:
         reporting: What does not depend on those times.
-        outputs: Gives the rows from the solver's outputs or, with a delay, gives the values on the lattice.
+        outputs: Gives the rows from the trajectory's outputs or, with a delay, gives the values on the lattice.
         delayed: With a delay, gives the rows from the delayed values on the lattice.
-        ends: The position among the solver's outputs of each row's end.
-        data_rows: See `Rows`.
+        ends: The position among the outputs of each row's end.
+        data_rows: See `Readings`.
         days: Each row's day of the week.
-        columns: The range of the solver's columns that is added up, unless a formula is observed.
+        columns: The range of the trajectory's columns that is added up, unless a formula is observed.
         phases: See `Lattice`.
     """
 
@@ -137,29 +154,34 @@ class SeriesModel:
     phases: int = dataclasses.field(metadata={"static": True})
 
     def expected(
-        self,
-        ts: Float[Array, " output"],
-        ys: Float[Array, "member output column"],
-        states: int,
-        params: Mapping[str, Any],
-        region: Int[Array, " member"] | None,
-    ) -> tuple[Float[Array, "member time"], Any]:
-        """The means and the spread. If anything reads the state, it is the first `states` columns of `ys`."""
+        self, trajectory: Trajectory, params: Params, region: Int[Array, " member"] | None
+    ) -> tuple[Float[Array, "member time"], Spread]:
+        """The means and the spread."""
+        values = self.source(trajectory, params)
+        if self.reporting.delay and self.delayed:
+            by_phase = values.reshape(len(values), -1, self.phases).swapaxes(1, 2)
+            by_phase = convolved(by_phase, self.reporting.delay.weights(params))
+            values = self.delayed(by_phase.swapaxes(1, 2).reshape(len(by_phase), -1))
+        return self.reported(values, trajectory, params, region)
+
+    def source(self, trajectory: Trajectory, params: Params) -> Float[Array, "member result"]:
+        """What is observed, in each window of `outputs`, before any delay."""
+        if not self.reporting.formula:
+            return self.outputs(trajectory.ys[..., slice(*self.columns)].sum(-1))
+        at = self.outputs.positions[:, 0]
+        data_rows = jnp.zeros_like(at) if self.reporting.delay else self.data_rows
+        return self.reporting.formula(trajectory.ts[at], trajectory.states(at), params, data_rows)
+
+    def reported(
+        self, values: Array, trajectory: Trajectory, params: Params, region: Array | None
+    ) -> tuple[Float[Array, "member time"], Spread]:
+        """The means and the spread, from the `values` after any delay."""
         reporting = self.reporting
-        if reporting.formula:
-            at = self.outputs.positions[:, 0]
-            data_rows = jnp.zeros_like(at) if reporting.delay else self.data_rows
-            means = reporting.formula(ts[at], ys[:, at, :states], params, data_rows)
-        else:
-            means = self.outputs(ys[..., slice(*self.columns)].sum(-1))
-        if reporting.delay and self.delayed:
-            by_phase = means.reshape(len(means), -1, self.phases).swapaxes(1, 2)
-            by_phase = convolved(by_phase, reporting.delay.weights(params))
-            means = self.delayed(by_phase.swapaxes(1, 2).reshape(len(by_phase), -1))
-        rows = Rows(ts[self.ends], self.data_rows, ys[:, self.ends, :states] if reporting.reads_state else None, region)
-        means = means * reporting.scale(params, rows)
+        states = trajectory.states(self.ends) if reporting.reads_state else None
+        readings = Readings(trajectory.ts[self.ends], self.data_rows, states, region)
+        means = values * reporting.scale(params, readings)
         if reporting.weekdays:
-            means = means * reporting.weekdays.factors(params).reshape(-1, 7)[:, self.days]
+            means = means * jnp.asarray(reporting.weekdays.factors(params)).reshape(-1, 7)[:, self.days]
         if isinstance(reporting.noise, CustomFamily):
-            return means, {name: parameter_at(name, params, rows.ts) for name in reporting.noise.reads}
-        return means, reporting.spread and reporting.spread(params, rows)
+            return means, {name: parameter_at(name, params, readings.ts) for name in reporting.noise.reads}
+        return means, reporting.spread and reporting.spread(params, readings)

@@ -14,13 +14,13 @@ from jaxtyping import Array, Float, Int
 from ..model import Schedule, as_floats, is_schedule
 from ..runtime import is_traced, map_members, shared
 from ._clock import is_pandas
-from ._formulas import Formula
+from ._formulas import RowFunction
 
 # A number, the name of a parameter, a schedule, an array with a value for each row, or a function of (t, p).
 RowValue = ArrayLike | str | Callable[..., Any]
 
 
-class Rows(NamedTuple):
+class Readings(NamedTuple):
     """Where a setting is read.
 
     Attributes:
@@ -42,7 +42,7 @@ class Setting:
     """One of: a `table` of numbers, a `formula`, or the `name` of a parameter, which may be a schedule."""
 
     table: Float[Any, "region row"] | None = None
-    formula: Formula | None = None
+    formula: RowFunction | None = None
     name: str | None = dataclasses.field(metadata={"static": True}, default=None)
 
     @property
@@ -53,15 +53,15 @@ class Setting:
     def varies_by_region(self) -> bool:
         return self.table is not None and len(self.table) > 1
 
-    def __call__(self, params: Mapping[str, Any], rows: Rows) -> Float[Array, "member time"]:
+    def __call__(self, params: Mapping[str, Any], readings: Readings) -> Float[Array, "member time"]:
         """Either axis has length 1 if the value is the same all along it."""
         if self.formula:
-            return self.formula(rows.ts, rows.states, params, rows.data_rows)
+            return self.formula(readings.ts, readings.states, params, readings.data_rows)
         if self.name:
-            return parameter_at(self.name, params, rows.ts)
+            return parameter_at(self.name, params, readings.ts)
         table = jnp.asarray(self.table)
-        table = table[:, rows.data_rows] if table.shape[1] > 1 else table
-        return table[rows.region] if self.varies_by_region else table
+        table = table[:, readings.data_rows] if table.shape[1] > 1 else table
+        return table[readings.region] if self.varies_by_region else table
 
 
 def parameter_at(name: str, params: Mapping[str, Any], ts: Float[Array, " time"]) -> Float[Array, "member time"]:

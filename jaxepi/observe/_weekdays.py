@@ -29,7 +29,7 @@ class Weekdays(eqx.Module):
         given: The user's own factors, or ones.
         has_data: The days over which the factors have mean 1. The others have the factor 1.
         names: The parameter that is each day's ratio, or None for the reference and for days with no data.
-        is_profiled: Whether the factors are left for `best_factors` to find.
+        is_profiled: Whether the factors are left for `with_best_factors` to find.
     """
 
     given: Float[np.ndarray, " 7"]
@@ -64,6 +64,20 @@ class Weekdays(eqx.Module):
         ratios = xp.stack(xp.broadcast_arrays(*ratios), -1)
         return _with_mean_one(ratios * xp.broadcast_to(self.given, ratios.shape), self.has_data)
 
+    def with_best_factors(
+        self, log_density: Callable[[Array], Array], values: Array, mean: Array, days: Array
+    ) -> Array:
+        """The `mean` of rows on these `days`, times the factors under which `log_density` of it is greatest."""
+
+        def by_day(rows: Array) -> Array:
+            return jnp.where(jnp.isnan(values), 0, jnp.abs(rows)) @ jax.nn.one_hot(days, 7, dtype=mean.dtype)
+
+        ratios = jnp.nan_to_num(by_day(values) / by_day(mean), posinf=0)
+        largest = ratios.max(-1, keepdims=True)
+        start = jax.lax.stop_gradient(jnp.maximum(ratios / jnp.where(largest > 0, largest, 1), RATIO_BOUNDS[0]))
+        factors = _best_factors(lambda own: log_density(mean * own[..., days]), start, self.has_data)
+        return mean * factors[..., days]
+
 
 def checked_weekday(weekday: Any) -> Any:
     """False, True, or a copy of seven factors."""
@@ -82,7 +96,7 @@ def _with_mean_one(factors: Any, has_data: Any) -> Any:
     return xp.where(has_data, factors / mean, 1)
 
 
-def best_factors(
+def _best_factors(
     log_density: Callable[[Array], Array], start: Float[Array, "*batch 7"], has_data: Bool[np.ndarray, " 7"]
 ) -> Float[Array, "*batch 7"]:
     """The factors with mean 1 that maximise `log_density`, which is a sum with a term for each factor.

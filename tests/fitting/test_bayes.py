@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxepi as je
-from tests.fitting.outbreak import DAYS, FIXED, SIR, TRUTH, cases, counts, start
+from tests.fitting.outbreak import DAYS, FIXED, SIR, TRUTH, cases, counts, fitted, start
 
 distributions = pytest.importorskip("numpyro.distributions")
 pytest.importorskip("arviz")
@@ -69,3 +69,18 @@ def test_a_random_walk_agrees_with_the_fit_and_serves_loo():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter")
         assert arviz.loo(result, pointwise=True).pareto_k.shape == (39,)
+
+
+@pytest.mark.slow
+def test_a_fits_own_posterior_gives_its_bands():
+    fit = fitted(TABLE, FIXED | {"I0": 10}, {"beta": (0.01, 10), "rho": (0.01, 1)}, shared="rho")
+    data = fit.sample_posterior(chains=2, draws=300, warmup=150)
+    np.testing.assert_allclose(data.posterior["beta"].std(("chain", "draw")), fit.stderr["beta"], rtol=0.2)
+    path = fit.path("beta", [5], draws=data)
+    np.testing.assert_allclose(path.samples[1, :, 0], data.posterior["beta"].sel(region="fast").to_numpy().ravel())
+    by_nuts, by_refits = fit.predict(draws=data), fit.predict(draws=fit.bootstrap(300))
+    assert (list(by_nuts.method), list(by_refits.method)) == (["nuts"] * 2, ["bootstrap"] * 2)
+    assert by_nuts.ok.all()
+    np.testing.assert_allclose(np.ptp(by_nuts.mean_band, axis=0), np.ptp(by_refits.mean_band, axis=0), rtol=0.3)
+    with pytest.raises(ValueError, match="no sample of 'I0'"):
+        fitted(TABLE).predict(draws=data)

@@ -78,10 +78,10 @@ def test_data_that_no_parameters_allow():
 
 def test_a_fit_step_lowers_for_cuda(fit):
     objective = fit._estimate.objective
-    rows = objective.rows.take(np.zeros(16, int))
+    rows = objective.datasets.take(np.zeros(16, int))
 
     def step(u):
-        (at, _, _), _ = evaluate(objective.posterior, objective.method_for(FINE), u, rows)
+        (at, _, _), _ = evaluate(objective.loss, objective.method_for(FINE), u, rows)
         optimizer = optax.adam(0.01)
         return optax.apply_updates(u, optimizer.update(at.gradient, optimizer.init(u))[0]), at.information
 

@@ -1,6 +1,7 @@
 """The search's options, and likelihoods on which searches fail."""
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -8,7 +9,10 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.fitting import fit_curves
+from jaxepi.fitting import fit_arguments
+from jaxepi.fitting.problem import Arguments
+from jaxepi.fitting.search import SearchOptions
+from jaxepi.observe import Expected
 from tests.fitting.outbreak import DAYS, FIXED, FREE, SIR, counts, fitted, means, start
 from tests.shared import data_file
 
@@ -66,20 +70,28 @@ def test_a_linear_scale_gives_a_symmetric_wald_interval(fit):
     assert np.mean(wald.interval) == pytest.approx(fit.params["I0"], rel=1e-4)
 
 
-def ripples(p, rtol):
-    return {"y": jnp.sin(p.frequency * DAYS) + p.level, "sd": 0.1 + 0 * p.level}
+@jax.tree_util.register_static
+class Ripples:
+    """A predictor with many optima, which needs no solve."""
+
+    noises = (je.Normal(1)._family,)
+
+    def expected(self, method, values, region):
+        mean = jnp.sin(values["frequency"][:, None] * DAYS) + values["level"][:, None]
+        return Expected([mean], [jnp.full((len(mean), 1), 0.1)]), jnp.zeros_like(region)
 
 
 def test_starts_double_while_they_disagree_and_then_warn():
     observed = je.Observed((DAYS, np.sin(2.2 * DAYS) + 1), "y", je.Normal("sd"))
     free = {"frequency": (0.1, 3), "level": (-2, 2)}
-    result = fit_curves(ripples, {}, observed, free, scales={"frequency": "linear"})
+    ripples = Ripples()
+    result = fit_arguments(Arguments(ripples, {}, None, observed, free, {}, {"frequency": "linear"}), SearchOptions())
     assert result.estimates == pytest.approx({"frequency": 2.2, "level": 1}, rel=1e-4)
     assert result.loglik == pytest.approx(40 * stats.norm.logpdf(0, scale=0.1))
     assert result.starts > 16
     assert result.starts_agreed >= 3
     with pytest.warns(je.JaxepiWarning, match="No two of 2 starts agreed.*max_starts"):
-        fit_curves(ripples, {}, observed, free, starts=2, max_starts=2)
+        fit_arguments(Arguments(ripples, {}, None, observed, free, {}, {}), SearchOptions(starts=2, max_starts=2))
 
 
 @pytest.mark.slow
@@ -107,14 +119,16 @@ def test_a_schedule_that_only_the_observation_reads():
 
 @pytest.mark.slow
 def test_a_hundred_unknowns_need_few_jacobians(monkeypatch):
-    from jaxepi.fitting.problem import Objective
+    from jaxepi.fitting.problem import FitObjective
 
     days = np.arange(1.0, 101)
     truth = 0.25 + 0.1 * np.sin(days / 8)
     params = {"beta": je.piecewise(days[:-1], "betas"), "gamma": 0.2, "N": 1e6}
     exact = je.simulate(SIR, params | {"betas": truth}, [1e6, 100, 0], days, t0=0, save="infection", rtol=1e-9)
-    dense, evaluate = [], Objective.__call__
-    monkeypatch.setattr(Objective, "__call__", lambda self, u, *rest: dense.append(len(u)) or evaluate(self, u, *rest))
+    dense, evaluate = [], FitObjective.__call__
+    monkeypatch.setattr(
+        FitObjective, "__call__", lambda self, u, *rest: dense.append(len(u)) or evaluate(self, u, *rest)
+    )
     observed = je.Observed((days, np.array(exact["infection"])), "infection", je.LogNormal(0.05))
     result = je.fit(SIR, params, [1e6, 100, 0], observed, {"betas": (0.01, 2)}, starts=4)
     assert result.converged

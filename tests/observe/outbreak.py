@@ -6,6 +6,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import jaxepi as je
+from jaxepi.fitting import problem
 from jaxepi.observe import Normal, Observations, Observed
 from jaxepi.solve import Method
 
@@ -38,5 +39,6 @@ def means(data=(DAYS, np.zeros(70)), of="infection", params=PARAMS, t0=None, at=
     observed = data if isinstance(data, Observed) else Observed(data, of, Normal(1), **options)
     observations = Observations(SIR, observed, params, Y0, t0)
     model = observations.model if at is None else observations.at(at)[1]
-    expected, _ = model.expected(model.bind(observations.params, Y0), Method.of(1e-10))
-    return np.asarray(expected.means[0][0])
+    members = model.bind(observations.params, Y0)
+    ys, _ = problem.solved(model, members, Method.of(1e-10))
+    return np.asarray(model.expected(ys, members).means[0][0])

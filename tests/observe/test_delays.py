@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxepi.observe import Observed, Poisson, loglik
+from jaxepi import loglik
+from jaxepi.observe import Observed, Poisson
 from tests.observe.outbreak import DAYS, PARAMS, SIR, Y0, infected, means, solved
 
 QUANTILES = (np.arange(4000) + 0.5) / 4000

@@ -11,8 +11,8 @@ import pytest
 from scipy import optimize, stats
 
 import jaxepi as je
-from jaxepi import observe
-from jaxepi.observe import LogNormal, NegBinomial, Noise, Normal, Observed, Poisson, loglik
+from jaxepi import loglik, observe
+from jaxepi.observe import LogNormal, NegBinomial, Noise, Normal, Observed, Poisson
 from tests.observe.outbreak import DAYS, PARAMS, SIR, Y0, infected, means, solved
 
 MEANS = infected(DAYS - 1, DAYS)
@@ -150,7 +150,7 @@ def test_open_weekday_factors_take_their_best_values():
 
 def test_named_weekday_ratios_give_factors_with_mean_one():
     cases = Observed(ZEROS + 1, "infection", Poisson(), weekday=True)
-    names = observe.Observations(SIR, cases, PARAMS, Y0, free=["beta"]).own_parameters
+    names = observe.Observations(SIR, cases, PARAMS, Y0, free={"beta": ()}).own_parameters
     assert list(names) == [f"weekday_{day}" for day in ("mon", "tue", "thu", "fri", "sat", "sun")]
     ratios = dict(zip(names, np.delete(RHYTHM, 2) / RHYTHM[2], strict=True))
     np.testing.assert_allclose(means(cases, params=PARAMS | ratios), MEANS * np.tile(RHYTHM, 10), rtol=1e-7)

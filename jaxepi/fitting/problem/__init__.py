@@ -1,45 +1,50 @@
-"""What is fitted: the free parameters, their priors, and the loss of a batch of points."""
+"""What is fitted: the free parameters, their log posterior, and the loss of a batch of points."""
 
+from ._arguments import DEFAULT_RTOL, Arguments, checked_count, checked_level, checked_names
 from ._box import Bounds, Scales, UnitBox
-from ._curves import CurveFunction
-from ._estimation import DEFAULT_RTOL, Arguments, Estimation, estimation_for, is_least_squares, observed_model
-from ._log_posterior import Evaluation, LogPosterior, Rows, evaluate, loss
-from ._objective import FINE, Objective, Precision
-from ._options import checked_count, checked_level, checked_names
-from ._predictor import ModelPredictor, predictor_for
+from ._estimation import Estimation, estimation_for
+from ._log_posterior import LogPosterior
+from ._loss import Datasets, Evaluation, Loss, evaluate, loss_value
+from ._objective import FINE, FitObjective, Tolerance
+from ._predictor import ModelPredictor, Predictor, Statuses, Values, for_all_members, solved
 from ._priors import Distribution, NumPyroPrior, Prior, SciPyPrior, prior_for
 from ._random_walk import RandomWalk, Walk, random_walk
+from ._specification import Specification, specification_for
 
 __all__ = [
     "DEFAULT_RTOL",
     "FINE",
     "Arguments",
     "Bounds",
-    "CurveFunction",
+    "Datasets",
     "Distribution",
     "Estimation",
     "Evaluation",
+    "FitObjective",
     "LogPosterior",
+    "Loss",
     "ModelPredictor",
     "NumPyroPrior",
-    "Objective",
-    "Precision",
+    "Predictor",
     "Prior",
     "RandomWalk",
-    "Rows",
     "Scales",
     "SciPyPrior",
+    "Specification",
+    "Statuses",
+    "Tolerance",
     "UnitBox",
+    "Values",
     "Walk",
     "checked_count",
     "checked_level",
     "checked_names",
     "estimation_for",
     "evaluate",
-    "is_least_squares",
-    "loss",
-    "observed_model",
-    "predictor_for",
+    "for_all_members",
+    "loss_value",
     "prior_for",
     "random_walk",
+    "solved",
+    "specification_for",
 ]

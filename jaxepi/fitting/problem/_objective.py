@@ -14,11 +14,11 @@ from jaxtyping import Bool, Float, Int
 from ...observe import Expected
 from ...runtime import Status, eager_jit, float_type, map_in_chunks, on_host, platform_of
 from ...solve import Method, with_stiff_fallback
-from ._log_posterior import (
+from ._loss import (
     FEW_UNKNOWNS,
+    Datasets,
     Evaluation,
-    LogPosterior,
-    Rows,
+    Loss,
     evaluate,
     hessian,
     loss_and_gradient,
@@ -38,7 +38,7 @@ _HESSIAN_CHUNK = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class Precision:
+class Tolerance:
     """How closely to solve and to optimise.
 
     Attributes:
@@ -55,26 +55,26 @@ class Precision:
 
 
 # At the fit's own rtol.
-FINE = Precision(0, 1e-6)
+FINE = Tolerance(0, 1e-6)
 
 
 @dataclasses.dataclass(frozen=True)
-class Objective:
+class FitObjective:
     """Independent problems, called groups. In each, `slots[r]` are the coordinates that its region r reads.
 
-    There are `rows` for each region of each group in turn. Further rows, as in a bootstrap, go round the regions
+    There are `datasets` for each region of each group in turn. Further ones, as in a bootstrap, go round the regions
     again. A region fitted by itself is a group; regions that share parameters make one, less any that are `left_out`.
     A CPU solves `chunk` members in a call. `device` is where the user placed the arguments, if anywhere.
     `tally` counts the "solves" of this objective and those made from it, and the "capped" ones that ran out of steps.
     """
 
-    posterior: LogPosterior
+    loss: Loss
     method: Method
-    rows: Rows
+    datasets: Datasets
     slots: Int[np.ndarray, "region_of_group free"]
     left_out: Bool[np.ndarray, " region"]
     chunk: int
-    device: Any = None
+    device: jax.Device | None = None
     tally: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
     @property
@@ -87,7 +87,7 @@ class Objective:
 
     @property
     def groups(self) -> int:
-        return len(self.rows.region) // len(self.slots)
+        return len(self.datasets.region) // len(self.slots)
 
     @property
     def rtol(self) -> float:
@@ -95,42 +95,46 @@ class Objective:
 
     @property
     def has_many_unknowns(self) -> bool:
-        return self.posterior.box.size > _MANY_UNKNOWNS
+        return self.loss.box.size > _MANY_UNKNOWNS
 
     @property
     def prefers_gradients(self) -> bool:
         """Whether `gradients` is much cheaper than a full evaluation, or the user chose its adjoint."""
         return self.has_many_unknowns or self.method.adjoint is not None
 
-    def replaced(self, **changes: Any) -> "Objective":
+    def replaced(self, **changes: Any) -> "FitObjective":
         return dataclasses.replace(self, **changes)
 
-    def with_rows(self, **changes: Any) -> "Objective":
-        return self.replaced(rows=self.rows._replace(**changes))
+    def with_datasets(self, **changes: Any) -> "FitObjective":
+        return self.replaced(datasets=self.datasets._replace(**changes))
 
-    def joint(self, shared: Bool[np.ndarray, " free"], left_out: Bool[np.ndarray, " region"]) -> "Objective":
+    def joint(self, shared: Bool[np.ndarray, " free"], left_out: Bool[np.ndarray, " region"]) -> "FitObjective":
         """One group of all the regions, which read the same `shared` coordinates."""
         slots = np.empty((self.regions, len(shared)), int)
         slots[:, shared] = np.arange(shared.sum())
         slots[:, ~shared] = shared.sum() + np.arange(self.regions * (~shared).sum()).reshape(self.regions, -1)
-        share = self.rows.share / np.where(shared, max((~left_out).sum(), 1), 1)
-        return self.with_rows(share=share.astype(float_type())).replaced(slots=slots, left_out=left_out)
+        share = self.datasets.share / np.where(shared, max((~left_out).sum(), 1), 1)
+        return self.with_datasets(share=share.astype(float_type())).replaced(slots=slots, left_out=left_out)
 
-    def __call__(self, points: np.ndarray, groups: np.ndarray, precision: Precision) -> Evaluation:
-        each = self.map(self._evaluate, points, groups, precision, keep=lambda result: result[0])[0]
+    def apart(self) -> "FitObjective":
+        """A group for each region, so that one evaluation can move all of them."""
+        return self.replaced(slots=np.arange(self.loss.box.size)[None])
+
+    def __call__(self, points: np.ndarray, groups: np.ndarray, tolerance: Tolerance) -> Evaluation:
+        each = self.map(self._evaluate, points, groups, tolerance, keep=lambda result: result[0])[0]
         return self._total(*each)
 
-    def gradients(self, points: np.ndarray, groups: np.ndarray, precision: Precision) -> Evaluation:
+    def gradients(self, points: np.ndarray, groups: np.ndarray, tolerance: Tolerance) -> Evaluation:
         """By the cheaper program. With `prefers_gradients`, the information is empty."""
         if not self.prefers_gradients:
-            return self(points, groups, precision)
-        (value, gradient), _ = self.map(_loss_and_gradient, points, groups, precision)
+            return self(points, groups, tolerance)
+        (value, gradient), _ = self.map(_loss_and_gradient, points, groups, tolerance)
         return self._total(value, gradient, None)
 
-    def statuses(self, points: np.ndarray, groups: np.ndarray, precision: Precision) -> tuple[np.ndarray, np.ndarray]:
+    def statuses(self, points: np.ndarray, groups: np.ndarray, tolerance: Tolerance) -> tuple[np.ndarray, np.ndarray]:
         """The loss of each point, and the solver's status in each of its regions."""
         program = _loss_and_gradient if self.prefers_gradients else self._evaluate
-        value, status = self.map(program, points, groups, precision, keep=lambda result: jax.tree.leaves(result)[0])
+        value, status = self.map(program, points, groups, tolerance, keep=lambda result: jax.tree.leaves(result)[0])
         total = value.sum(1)
         return np.where(np.isfinite(total), total, np.inf), status
 
@@ -146,18 +150,18 @@ class Objective:
         """The gradient of all that the loss holds beside the likelihood, in each region."""
         return self.replaced(chunk=_LARGE_BATCH).map(_penalty_slope, points, groups, FINE)[0]
 
-    def row_indices(self, groups: np.ndarray) -> Int[np.ndarray, "*group region_of_group"]:
+    def dataset_indices(self, groups: np.ndarray) -> Int[np.ndarray, "*group region_of_group"]:
         return groups[..., None] * len(self.slots) + np.arange(len(self.slots))
 
-    def method_for(self, precision: Precision) -> Method:
-        return dataclasses.replace(self.method, rtol=np.asarray(max(precision.rtol, self.rtol), float_type()))
+    def method_for(self, tolerance: Tolerance) -> Method:
+        return dataclasses.replace(self.method, rtol=np.asarray(max(tolerance.rtol, self.rtol), float_type()))
 
     def accelerator_lanes(self, count: int) -> int | None:
         """The members in each call, under twice `count`, if that many are better solved by the accelerator."""
         with self.placed():
             if count <= _LARGE_BATCH or platform_of() == "cpu":
                 return None
-        wanted = min(count, max(_ACCELERATOR_DIRECTIONS // self.posterior.box.size, _LARGE_BATCH))
+        wanted = min(count, max(_ACCELERATOR_DIRECTIONS // self.loss.box.size, _LARGE_BATCH))
         return 1 << int(wanted - 1).bit_length()
 
     def placed(self) -> contextlib.AbstractContextManager[Any]:
@@ -168,17 +172,17 @@ class Objective:
         program: Callable[..., Any],
         points: Float[np.ndarray, "point coordinate"],
         groups: Int[np.ndarray, " point"],
-        precision: Precision,
+        tolerance: Tolerance,
         keep: Callable[[Any], Any] = lambda result: result,
     ) -> tuple[Any, np.ndarray]:
         """What to `keep` of a program's result, and the statuses, with the axes (point, region of the group)."""
         u = points[:, self.slots].reshape(-1, self.slots.shape[1]).astype(float_type())
-        indices = self.row_indices(groups).ravel()
+        indices = self.dataset_indices(groups).ravel()
         is_left_out = self.left_out[indices % self.regions]
 
         def run(method: Method) -> tuple[Any, np.ndarray]:
             def on_chunk(members: np.ndarray) -> Any:
-                result, status = program(self.posterior, method, u[members], self.rows.take(indices[members]))
+                result, status = program(self.loss, method, u[members], self.datasets.take(indices[members]))
                 return keep(result), status
 
             results = self.in_chunks(on_chunk, len(u))
@@ -186,8 +190,8 @@ class Objective:
                 leaf[is_left_out] = 0
             return results
 
-        method = self.method_for(precision)
-        results = run(method) if precision.is_exploratory else with_stiff_fallback(run, method)[:2]
+        method = self.method_for(tolerance)
+        results = run(method) if tolerance.is_exploratory else with_stiff_fallback(run, method)[:2]
         self.tally.update(solves=len(u), capped=int((results[1] == Status.MAX_STEPS).sum()))
         return jax.tree.map(lambda leaf: leaf.reshape(len(points), len(self.slots), *leaf.shape[1:]), results)
 

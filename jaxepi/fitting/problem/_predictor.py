@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ...model import (
     Members,
     NamedSchedule,
     ParameterTree,
+    Params,
     Piecewise,
     Schedule,
     array_names,
@@ -24,22 +25,23 @@ from ...model import (
     named_values,
     time_function,
 )
-from ...observe import Expected, ObservationModel, Observations
+from ...observe import Expected, NoiseFamily, ObservationModel, Observations
 from ...runtime import float_type, map_members, shared
-from ...solve import Method
+from ...solve import Method, Problem, integrate
 from ...tracing import Traced, trace
 from ._box import Shapes
 from ._random_walk import Walk
 
 # Each free parameter's value, with a leading axis over the members.
 Values = Mapping[str, Any]
+Statuses = Int[Array, " member"]
 
 
 class Predictor(Protocol):
     """A pytree, so that new data and fixed values compile nothing."""
 
     @property
-    def noises(self) -> Sequence[Any]: ...
+    def noises(self) -> Sequence[NoiseFamily]: ...
 
     @property
     def given_common(self) -> dict[str, Any]:
@@ -48,7 +50,7 @@ class Predictor(Protocol):
     def params(self, values: Values, region: Int[Array, " member"]) -> dict[str, Any]:
         """The other parameters of these members, fixed or free."""
 
-    def expected(self, method: Method, values: Values, region: Int[Array, " member"]) -> tuple[Expected, Array]:
+    def expected(self, method: Method, values: Values, region: Int[Array, " member"]) -> tuple[Expected, Statuses]:
         """With a leading axis over the members on every leaf, and each member's status."""
 
 
@@ -71,7 +73,7 @@ class ModelPredictor(eqx.Module):
     start_reads: tuple[str, ...] = eqx.field(static=True)
 
     @property
-    def noises(self) -> Sequence[Any]:
+    def noises(self) -> Sequence[NoiseFamily]:
         return self.observation.noises
 
     def params(self, values: Values, region: Int[Array, " member"]) -> dict[str, Any]:
@@ -89,14 +91,27 @@ class ModelPredictor(eqx.Module):
     def given_common(self) -> dict[str, Any]:
         return {name: x.unpacked() if isinstance(x, ParameterTree) else x for name, x in self.common.items()}
 
-    def expected(self, method: Method, values: Values, region: Int[Array, " member"]) -> tuple[Expected, Array]:
-        result = self.observation.expected(self.members(values, region), method, region)
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(region), *x.shape[1:])), result)
+    def expected(self, method: Method, values: Values, region: Int[Array, " member"]) -> tuple[Expected, Statuses]:
+        members = self.members(values, region)
+        ys, status = solved(self.observation, members, method)
+        return for_all_members((self.observation.expected(ys, members, region), status), len(region))
 
 
-def predictor_for(
-    observations: Observations, fixed: Mapping[str, Any], free: Shapes, walks: Sequence[Walk]
-) -> ModelPredictor:
+def solved(
+    observation: ObservationModel, members: Members, method: Method
+) -> tuple[Float[Array, "member output column"], Statuses]:
+    """The trajectory that the `observation` needs, from the deterministic model."""
+    t0 = observation.t0.value(members.params | members.extras)
+    result = integrate(Problem.of(observation.dynamics, members, t0, observation.ts[None], observation.saved), method)
+    return result.ys, result.status
+
+
+def for_all_members(tree: Any, count: int) -> Any:
+    """With a leading axis of full length, also on the leaves that the members share."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape[1:])), tree)
+
+
+def predictor_for(observations: Observations, fixed: Params, free: Shapes, walks: Sequence[Walk]) -> ModelPredictor:
     """Checks that `fixed` and the `free` parameters are all that the model and the observations need."""
     dynamics = observations.model.dynamics
     regions = observations.regions.shape
@@ -133,7 +148,7 @@ def _over_regions(value: Any, own_axes: int, regions: tuple[int, ...]) -> Any:
     return flatten_batch(value, value.shape[: value.ndim - own_axes], regions)
 
 
-def _check(observations: Observations, fixed: Mapping[str, Any], free: Shapes, walks: Sequence[Walk]) -> None:
+def _check(observations: Observations, fixed: Params, free: Shapes, walks: Sequence[Walk]) -> None:
     """With the free values unseen, this finds every fault but those that only some of them have."""
     regions = observations.regions.shape
 

@@ -1,17 +1,16 @@
 """Finding the best point: starts, Optax, Fisher scoring, and the step of a random walk."""
 
-from ._descent import Descent, descend
+from ._descent import Descent, descend, descend_past_kinks
 from ._estimate import Estimate, Optimum
-from ._kinks import descend_past_kinks
 from ._marginal import STEP_SIZES, StepPosterior, laplace_information
-from ._run import Effort, search
+from ._run import SearchOptions, search
 
 __all__ = [
     "STEP_SIZES",
     "Descent",
-    "Effort",
     "Estimate",
     "Optimum",
+    "SearchOptions",
     "StepPosterior",
     "descend",
     "descend_past_kinks",

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...observe import Expected
+from ...observe import Expected, is_least_squares
 from ...runtime import float_type
-from ..problem import FINE, Arguments, Estimation, Objective, estimation_for, is_least_squares
+from ..problem import FINE, Arguments, Estimation, FitObjective, Predictor, estimation_for
 from ._descent import Descent
 from ._marginal import StepPosterior, step_posteriors
 
@@ -38,7 +38,7 @@ class Optimum(NamedTuple):
         history: Each group's best loss after each step.
         loglik: Each region's log-likelihood, or NaN if it could not be fitted.
         precision: One over the variance of each random walk's step.
-        tilt: The linear term of the loss that corrects a noise's parameter for a walk's freedom.
+        linear_term: The term of the loss that corrects a noise's parameter for a walk's freedom.
         was_cut_short: Whether the time limit ended the search.
     """
 
@@ -49,13 +49,13 @@ class Optimum(NamedTuple):
     history: Float[np.ndarray, "group step"]
     loglik: Float[np.ndarray, " region"]
     precision: Float[np.ndarray, "region walk"]
-    tilt: Float[np.ndarray, "region free"]
+    linear_term: Float[np.ndarray, "region free"]
     was_cut_short: Bool[np.ndarray, ""]
 
     def is_consistent(self) -> bool:
         """Whether its arrays have the axes that they should."""
         by_group = (self.points, self.converged, self.starts, self.agreed, self.history)
-        by_region = (self.loglik, self.precision, self.tilt)
+        by_region = (self.loglik, self.precision, self.linear_term)
         return [part.ndim for part in self] == [2, 1, 1, 1, 2, 1, 2, 2, 0] and all(
             len({len(part) for part in parts}) == 1 for parts in (by_group, by_region)
         )
@@ -70,12 +70,12 @@ class Estimate:
         self.regions = estimation.regions
         self.box = estimation.box
         self.series = estimation.observations.series
-        self.data = estimation.objective.rows.data
+        self.data = estimation.data
         self.is_fitted: Bool[np.ndarray, " region"] = np.isfinite(optimum.loglik)
         self.is_joint = estimation.shared.any() and self.regions.count > 1
         self._is_restored = is_restored
-        objective = estimation.objective.with_rows(
-            precision=optimum.precision.astype(float_type()), tilt=optimum.tilt.astype(float_type())
+        objective = estimation.objective.with_datasets(
+            precision=optimum.precision.astype(float_type()), linear_term=optimum.linear_term.astype(float_type())
         )
         self._objective = objective.joint(estimation.shared, ~self.is_fitted) if self.is_joint else objective
         self.groups: Int[np.ndarray, " region"] = np.arange(self.regions.count) // len(self._objective.slots)
@@ -88,7 +88,7 @@ class Estimate:
     def restored(cls, arguments: Arguments, optimum: Optimum) -> "Estimate":
         """It is checked against its stored log-likelihood before the model is next used."""
         estimation = estimation_for(arguments)
-        if optimum.tilt.shape != estimation.guess.shape or optimum.precision.shape[1] != len(estimation.walks):
+        if optimum.linear_term.shape != estimation.guess.shape or optimum.precision.shape[1] != len(estimation.walks):
             raise ValueError("The model, parameters or observations are not those that were fitted. Give the same.")
         return cls(estimation, optimum, is_restored=True)
 
@@ -98,14 +98,23 @@ class Estimate:
 
         return _unpickled, (cloudpickle.dumps(self.estimation.arguments), tuple(self.optimum))
 
-    def __deepcopy__(self, memo: Any) -> "Estimate":
+    def __deepcopy__(self, memo: object) -> "Estimate":
         # Nothing changes it, and every array that it hands out is a copy.
         return self
 
     @property
-    def objective(self) -> Objective:
+    def objective(self) -> FitObjective:
         self.verify()
         return self._objective
+
+    @property
+    def predictor(self) -> Predictor:
+        return self.objective.loss.posterior.predictor
+
+    @property
+    def least_squares(self) -> list[int]:
+        """The series whose sigma is that of their residuals."""
+        return [i for i, one in enumerate(self.series) if is_least_squares(one.noise)]
 
     def verify(self) -> None:
         """Raise if this was restored with functions that do not give its stored log-likelihood."""
@@ -153,7 +162,7 @@ class Estimate:
         """Each region bears an equal part of a shared parameter. A walk counts by its effective degrees of freedom."""
         readers = np.zeros(self.optimum.points.shape)
         np.add.at(readers, (self.groups[:, None], self.slots), self.is_fitted[:, None])
-        counts = (1 / np.maximum(self.own(readers), 1)).sum(1) + any(map(is_least_squares, self.series))
+        counts = (1 / np.maximum(self.own(readers), 1)).sum(1) + bool(self.least_squares)
         for own in self.step_posteriors:
             is_estimated = self.estimation.walks[own.walk].process.step is None
             counts[own.regions] += (is_estimated - own.smoothed) / max(self.is_fitted[own.regions].sum(), 1)
@@ -171,7 +180,7 @@ class Estimate:
 
     @property
     def residuals(self) -> list[Float[np.ndarray, "region time"]]:
-        each = zip(self.objective.posterior.predictor.noises, self.data.values, *self.expected, strict=True)
+        each = zip(self.predictor.noises, self.data.values, *self.expected, strict=True)
         return [noise.residuals(values, mean, spread) for noise, values, mean, spread in each]
 
     @functools.cached_property

@@ -12,20 +12,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...runtime import float_type
-from ..problem import FINE, Estimation, Evaluation, Objective, Precision
-from ._descent import Descent, descend
-from ._kinks import descend_past_kinks
-from ._progress import Progress
+from ..problem import FINE, Estimation, Evaluation, FitObjective, Tolerance
+from ._descent import Descent, descend, descend_past_kinks
+from ._progress import SearchProgress
 
 # The sizes that are tried, about 1% apart: from a walk that is constant to one whose values are unrelated.
 STEP_SIZES = np.geomspace(1e-3, 3, 801)
 # One over the variance of a uniform coordinate: what the bounds alone say of it.
 _BOX_INFORMATION = 12
-_PRECISION = Precision(1e-6, 1e-4)
+_TOLERANCE = Tolerance(1e-6, 1e-4)
 # The alternation ends when a round changes the marginal log-likelihood by less than this.
 _SETTLED = 2e-3
 # After this many rounds, each takes half of its move, which ends any cycle.
-_BOLD_ROUNDS = 8
+_FULL_ROUNDS = 8
 # The move along a noise's parameter, as a fraction of the box, over which the information is compared.
 _NUDGE = 1e-3
 _ROUNDING = 1e-12
@@ -70,7 +69,7 @@ def laplace_information(points: np.ndarray, at: Evaluation) -> Float[np.ndarray,
 
 
 def step_posteriors(
-    estimation: Estimation, objective: Objective, best: Descent, groups: np.ndarray
+    estimation: Estimation, objective: FitObjective, best: Descent, groups: np.ndarray
 ) -> Iterator[StepPosterior]:
     """For each walk of these groups, in Laplace's approximation at `best`."""
     points, at, _ = best.take(groups)
@@ -82,33 +81,35 @@ def step_posteriors(
         differences = walk.differences(estimation.box)
         is_shared = estimation.shared[estimation.box.slices[walk.name]].any()
         for group, covariance, mode in zip(groups, covariances, modes, strict=True):
-            regions = objective.row_indices(np.asarray(group))
+            regions = objective.dataset_indices(np.asarray(group))
             for r, own in enumerate(objective.slots[: 1 if is_shared else None]):
                 yield StepPosterior(
                     group,
                     w,
                     regions if is_shared else regions[r : r + 1],
-                    precision=float(objective.rows.precision[regions[r], w]),
+                    precision=float(objective.datasets.precision[regions[r], w]),
                     mean=differences @ mode[own],
                     covariance=differences @ covariance[np.ix_(own, own)] @ differences.T,
                 )
 
 
 def with_estimated_steps(
-    estimation: Estimation, objective: Objective, best: Descent, *, iterations: int, progress: Progress
-) -> tuple[Objective, Descent]:
+    estimation: Estimation, objective: FitObjective, best: Descent, *, iterations: int, progress: SearchProgress
+) -> tuple[FitObjective, Descent]:
     """The objective with each walk's best step, and its optimum, which is not `converged` unless they settled."""
-    objective = objective.with_rows(precision=objective.rows.precision.copy(), tilt=objective.rows.tilt.copy())
+    objective = objective.with_datasets(
+        precision=objective.datasets.precision.copy(), linear_term=objective.datasets.linear_term.copy()
+    )
     fitted = np.flatnonzero(np.isfinite(best.at.value))
     is_noise = estimation.box.mask(estimation.noise_names)
     active = fitted
-    for turn in range(iterations):
+    for iteration in range(iterations):
         if not active.size or progress.is_out_of_time():
             break
-        pace = 1.0 if turn < _BOLD_ROUNDS else 0.5
-        gains = _update_tilt(objective, best, active, is_noise, pace)
-        gains += _update_steps(estimation, objective, best, active, pace)
-        moved = descend(objective, best.points[active], active, _PRECISION, iterations=iterations, progress=progress)
+        relaxation = 1.0 if iteration < _FULL_ROUNDS else 0.5
+        gains = _update_linear_term(objective, best, active, is_noise, relaxation)
+        gains += _update_steps(estimation, objective, best, active, relaxation)
+        moved = descend(objective, best.points[active], active, _TOLERANCE, iterations=iterations, progress=progress)
         best.put(active, moved)
         active = active[(gains[active] > _SETTLED) & np.isfinite(moved.at.value)]
     if fitted.size:
@@ -121,22 +122,22 @@ def with_estimated_steps(
 
 
 def _update_steps(
-    estimation: Estimation, objective: Objective, best: Descent, groups: np.ndarray, pace: float
+    estimation: Estimation, objective: FitObjective, best: Descent, groups: np.ndarray, relaxation: float
 ) -> Float[np.ndarray, " group"]:
     """Returns what each group's marginal log-likelihood should gain."""
     gains = np.zeros(objective.groups)
-    precision = objective.rows.precision
+    precision = objective.datasets.precision
     for own in list(step_posteriors(estimation, objective, best, groups)):
         if estimation.walks[own.walk].process.step is None:
             rises = own.log_marginal(STEP_SIZES)
             gains[own.group] += max(rises.max(), 0)
             wanted = STEP_SIZES[rises.argmax()] ** -2
-            precision[own.regions, own.walk] = own.precision * (wanted / own.precision) ** pace
+            precision[own.regions, own.walk] = own.precision * (wanted / own.precision) ** relaxation
     return gains
 
 
-def _update_tilt(
-    objective: Objective, best: Descent, groups: np.ndarray, is_noise: Bool[np.ndarray, " free"], pace: float
+def _update_linear_term(
+    objective: FitObjective, best: Descent, groups: np.ndarray, is_noise: Bool[np.ndarray, " free"], relaxation: float
 ) -> Float[np.ndarray, " group"]:
     """Add to the loss the slope of half the log-determinant of the information, along each noise's parameter.
 
@@ -145,19 +146,18 @@ def _update_tilt(
     """
     points, at, _ = best.take(groups)
     covariances = np.linalg.inv(laplace_information(points, at))
-    rows = objective.row_indices(groups)
-    u = points[:, objective.slots].reshape(rows.size, -1)
-    # Each region by itself, so that one evaluation moves all of them.
-    apart = objective.replaced(slots=np.arange(len(is_noise))[None])
-    here = apart(u, rows.ravel(), _PRECISION).information
+    datasets = objective.dataset_indices(groups)
+    u = points[:, objective.slots].reshape(datasets.size, -1)
+    apart = objective.apart()
+    here = apart(u, datasets.ravel(), _TOLERANCE).information
     own_covariances = covariances[:, objective.slots[:, :, None], objective.slots[:, None]].reshape(here.shape)
     gains = np.zeros(objective.groups)
     for i in np.flatnonzero(is_noise):
         nudges = np.where(u[:, i] < 0.5, _NUDGE, -_NUDGE)
-        there = apart(u + np.outer(nudges, np.arange(len(is_noise)) == i), rows.ravel(), _PRECISION).information
+        there = apart(u + np.outer(nudges, np.arange(len(is_noise)) == i), datasets.ravel(), _TOLERANCE).information
         changes = (there - here) * np.outer(~is_noise, ~is_noise)
         slopes = (own_covariances * changes).sum((1, 2)) / nudges / 2
-        moves = slopes - objective.rows.tilt[rows.ravel(), i]
-        objective.rows.tilt[rows.ravel(), i] += (pace * moves).astype(float_type())
-        gains[groups] += (moves**2 * own_covariances[:, i, i] / 2).reshape(rows.shape).sum(1)
+        moves = slopes - objective.datasets.linear_term[datasets.ravel(), i]
+        objective.datasets.linear_term[datasets.ravel(), i] += (relaxation * moves).astype(float_type())
+        gains[groups] += (moves**2 * own_covariances[:, i, i] / 2).reshape(datasets.shape).sum(1)
     return gains

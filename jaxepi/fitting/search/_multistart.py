@@ -10,22 +10,21 @@ from jaxtyping import Bool, Float, Int
 
 from ...runtime import STIFF
 from ...solve import Method, with_stiff_fallback
-from ..problem import FINE, Objective, Precision
-from ._descent import Descent, descend
-from ._kinks import descend_past_kinks
+from ..problem import FINE, FitObjective, Tolerance
+from ._descent import Descent, descend, descend_past_kinks
 from ._optax import WARM_UP, run_optax
-from ._progress import Progress
+from ._progress import SearchProgress
 from ._starts import Starts
 
 # Enough to tell a wild point from a plausible one, and then to tell optima apart.
-_SCOUTING = Precision(1e-3, math.inf, is_exploratory=True)
-_ROUGH = Precision(1e-5, 1e-3, is_exploratory=True)
+_SCREENING = Tolerance(1e-3, math.inf, is_exploratory=True)
+_ROUGH = Tolerance(1e-5, 1e-3, is_exploratory=True)
 # The optimum is only provisional while the steps of a random walk are yet to be estimated.
-_BEFORE_WALKS = Precision(1e-6, 1e-3)
+_BEFORE_WALKS = Tolerance(1e-6, 1e-3)
 # A gain of 1e-6 is a thousandth of a standard error. The last step gives the estimates some more digits.
 _FINAL = dataclasses.replace(FINE, takes_last_step=True)
 # For an optimiser of the user's.
-_OPTAX = Precision(1e-6, 1e-3, is_exploratory=True)
+_OPTAX = Tolerance(1e-6, 1e-3, is_exploratory=True)
 _DRAWS_FOR_EACH_START = 4
 _WARM_UP_STEPS = 10
 # If more of the draws than this are stiff, the whole search pays for the implicit method.
@@ -61,7 +60,7 @@ _SHARED_QUANTILES = (0.5, 0.25, 0.75, 0.05, 0.95)
 class Found(NamedTuple):
     """`best` has a point for each group. `ends` is the loss at which each start ended, or NaN if it was not needed."""
 
-    objective: Objective
+    objective: FitObjective
     best: Descent
     ends: Float[np.ndarray, "group start"]
 
@@ -79,7 +78,7 @@ class Found(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class Multistart:
     """The options of `fit`. `steps` bounds each descent, and `optimizer_steps` the `optimizer`, if there is one."""
 
     draws: Starts
@@ -88,22 +87,24 @@ class Search:
     steps: int
     optimizer: optax.GradientTransformation | None
     optimizer_steps: int
-    progress: Progress
+    progress: SearchProgress
 
-    def run(self, objective: Objective, guess: np.ndarray, shared: Bool[np.ndarray, " free"]) -> Found:
+    def run(self, objective: FitObjective, guess: np.ndarray, shared: Bool[np.ndarray, " free"]) -> Found:
         """`guess` has a point for each region, with NaN where the user gave no start."""
         self.progress.begin(objective.groups)
         everywhere = np.arange(objective.groups)
-        objective, points = self._scouted(objective, everywhere, self.starts, guess)
+        objective, points = self._screened(objective, everywhere, self.starts, guess)
         apart = self._settled(self._descended(objective, self._warmed_up(objective, points, everywhere), everywhere))
         return self._jointly(apart, shared) if shared.any() and objective.regions > 1 else apart
 
-    def run_optimizer_alone(self, objective: Objective, guess: np.ndarray, shared: Bool[np.ndarray, " free"]) -> Found:
+    def run_optimizer_alone(
+        self, objective: FitObjective, guess: np.ndarray, shared: Bool[np.ndarray, " free"]
+    ) -> Found:
         """No scoring step is taken, but its test says whether the optimiser has converged."""
         assert self.optimizer is not None
-        objective, points = self._scouted(objective, np.arange(objective.groups), self.starts, guess)
+        objective, points = self._screened(objective, np.arange(objective.groups), self.starts, guess)
         if shared.any() and objective.regions > 1:
-            objective = objective.joint(shared, objective.rows.data.counts == 0)
+            objective = objective.joint(shared, objective.datasets.data.counts == 0)
             joint = np.empty((1, self.starts, objective.size))
             joint[0][:, objective.slots] = np.where(shared, np.median(points, 0), points).swapaxes(0, 1)
             points = joint
@@ -117,13 +118,13 @@ class Search:
             steps=self.optimizer_steps,
             progress=self.progress,
         )
-        precision = dataclasses.replace(FINE, gain=_OPTAX.gain)
-        best = descend(objective, ends[_best_of_each(values, objective.groups)], everywhere, precision, iterations=0)
+        tolerance = dataclasses.replace(FINE, gain=_OPTAX.gain)
+        best = descend(objective, ends[_best_of_each(values, objective.groups)], everywhere, tolerance, iterations=0)
         return Found(objective, best, values.reshape(objective.groups, -1))
 
-    def _scouted(
-        self, objective: Objective, groups: np.ndarray, count: int, guess: np.ndarray | None = None
-    ) -> tuple[Objective, Float[np.ndarray, "group start free"]]:
+    def _screened(
+        self, objective: FitObjective, groups: np.ndarray, count: int, guess: np.ndarray | None = None
+    ) -> tuple[FitObjective, Float[np.ndarray, "group start free"]]:
         """`count` plausible points for each group, and the objective with the method that they need.
 
         Every group gets the same draws, so that a region's first starts do not depend on the other regions.
@@ -135,7 +136,7 @@ class Search:
         points, own = _flat(pool, groups)
 
         def run(method: Method) -> tuple[np.ndarray, np.ndarray]:
-            values, status = objective.replaced(method=method).statuses(points, own, _SCOUTING)
+            values, status = objective.replaced(method=method).statuses(points, own, _SCREENING)
             return values, status[np.mean(status == STIFF) > _STIFF_SHARE]
 
         values, _, method = with_stiff_fallback(run, objective.method)
@@ -143,11 +144,11 @@ class Search:
         chosen = points[_best_of_each(values, len(groups) * count)]
         return objective.replaced(method=method), chosen.reshape(len(groups), count, -1)
 
-    def _warmed_up(self, objective: Objective, starts: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    def _warmed_up(self, objective: FitObjective, starts: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """After the user's optimiser, or else a few steps of Adam."""
-        optimizer, steps, precision = WARM_UP, min(_WARM_UP_STEPS, self.steps), _SCOUTING
+        optimizer, steps, tolerance = WARM_UP, min(_WARM_UP_STEPS, self.steps), _SCREENING
         if self.optimizer is not None:
-            optimizer, steps, precision = self.optimizer, self.optimizer_steps, _OPTAX
+            optimizer, steps, tolerance = self.optimizer, self.optimizer_steps, _OPTAX
         elif self.draws.dates:
             # Dates wait until the values between them fit, or they would slide together and be wasted.
             return self._held(objective, *_flat(starts, groups), self.draws.is_date).points.reshape(starts.shape)
@@ -155,7 +156,7 @@ class Search:
             # Adam would move every piece of a level curve by the same amount, whatever the data say of it.
             steps = 0
         points, values = run_optax(
-            optimizer, objective, *_flat(starts, groups), precision, steps=steps, progress=self.progress
+            optimizer, objective, *_flat(starts, groups), tolerance, steps=steps, progress=self.progress
         )
         points = points.reshape(starts.shape)
         if not objective.has_many_unknowns:
@@ -165,7 +166,7 @@ class Search:
         ]
         return np.take_along_axis(points, kept[..., None], 1)
 
-    def _descended(self, objective: Objective, starts: np.ndarray, groups: np.ndarray) -> Found:
+    def _descended(self, objective: FitObjective, starts: np.ndarray, groups: np.ndarray) -> Found:
         points, own = _flat(starts, groups)
         ends = self._roughly(objective, points, own)
         values = ends.at.value.reshape(starts.shape[:2])
@@ -201,11 +202,11 @@ class Search:
         everywhere = np.arange(len(excess))
         self._hop(found, everywhere, found.agreed < np.where(has_rival, _MAJORITY, _SHARE) * self.starts)
         while (count := min(found.ends.shape[1], self.max_starts - found.ends.shape[1])) > 0:
-            has_data = found.objective.rows.data.counts > 0
+            has_data = found.objective.datasets.data.counts > 0
             groups = np.flatnonzero(has_data & (found.agreed < quorum) & np.isfinite(found.best.at.value))
             if not groups.size or self.progress.is_out_of_time():
                 break
-            objective, points = self._scouted(found.objective, groups, count)
+            objective, points = self._screened(found.objective, groups, count)
             more = self._descended(objective, self._warmed_up(objective, points, groups), groups)
             self._hop(more, groups, more.agreed < quorum)
             ends = np.full((objective.groups, count), np.nan)
@@ -249,7 +250,7 @@ class Search:
 
     def _jointly(self, apart: Found, shared: Bool[np.ndarray, " free"]) -> Found:
         """A start that is good in every region at once is never drawn, so this begins from their own fits."""
-        is_fitted = (apart.objective.rows.data.counts > 0) & np.isfinite(apart.best.at.value)
+        is_fitted = (apart.objective.datasets.data.counts > 0) & np.isfinite(apart.best.at.value)
         objective = apart.objective.joint(shared, ~is_fitted)
         candidates = np.quantile(apart.best.points[is_fitted | ~is_fitted.any()], _SHARED_QUANTILES, axis=0)
         few = math.ceil(self.starts / len(candidates))
@@ -276,17 +277,17 @@ class Search:
         point[slots] = ends.points[_best_of_each(ends.at.value, objective.groups)]
         return point
 
-    def _held(self, objective: Objective, points: np.ndarray, groups: np.ndarray, held: np.ndarray) -> Descent:
+    def _held(self, objective: FitObjective, points: np.ndarray, groups: np.ndarray, held: np.ndarray) -> Descent:
         steps = min(_HELD_STEPS, self.steps)
         return descend(objective, points, groups, _ROUGH, held=held, iterations=steps, progress=self.progress)
 
-    def _roughly(self, objective: Objective, points: np.ndarray, groups: np.ndarray, held: Any = None) -> Descent:
+    def _roughly(self, objective: FitObjective, points: np.ndarray, groups: np.ndarray, held: Any = None) -> Descent:
         steps = min(max(_ROUGH_STEPS, _ROUGH_STEPS_FOR_EACH_UNKNOWN * self.draws.box.size), self.steps)
         return descend(objective, points, groups, _ROUGH, held=held, iterations=steps, progress=self.progress)
 
-    def _finely(self, objective: Objective, points: np.ndarray, groups: np.ndarray) -> Descent:
-        precision = _BEFORE_WALKS if len(objective.posterior.roughness) else _FINAL
-        return descend_past_kinks(objective, points, groups, precision, iterations=self.steps, progress=self.progress)
+    def _finely(self, objective: FitObjective, points: np.ndarray, groups: np.ndarray) -> Descent:
+        tolerance = _BEFORE_WALKS if len(objective.loss.roughness) else _FINAL
+        return descend_past_kinks(objective, points, groups, tolerance, iterations=self.steps, progress=self.progress)
 
 
 def _keep_better(best: Descent, groups: np.ndarray, rivals: Descent) -> np.ndarray:

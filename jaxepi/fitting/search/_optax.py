@@ -11,8 +11,8 @@ from jax import Array
 
 from ...runtime import eager_jit, float_type, on_host
 from ...solve import Method
-from ..problem import LogPosterior, Objective, Precision, Rows, loss
-from ._progress import Progress
+from ..problem import Datasets, FitObjective, Loss, Tolerance, loss_value
+from ._progress import SearchProgress
 
 # A few steps of Adam with a short memory ignore the gradient's size, which far from the data spans many decades.
 WARM_UP = optax.adam(0.03, b1=0.5, b2=0.5)
@@ -20,31 +20,31 @@ WARM_UP = optax.adam(0.03, b1=0.5, b2=0.5)
 
 def run_optax(
     optimizer: optax.GradientTransformation,
-    objective: Objective,
+    objective: FitObjective,
     points: np.ndarray,
     groups: np.ndarray,
-    precision: Precision,
+    tolerance: Tolerance,
     *,
     steps: int,
-    progress: Progress,
+    progress: SearchProgress,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best point that each start visits, and its loss. A start that steps to a failure goes back to its best."""
-    at = objective.gradients(points, groups, precision)
+    at = objective.gradients(points, groups, tolerance)
     best_points = points.copy()
     best_values = at.value.copy()
     progress.note(groups, best_values)
-    context = (objective.posterior, objective.method_for(precision), objective.slots)
-    rows = objective.rows.take(objective.row_indices(groups))
-    is_counted = ~objective.left_out[rows.region]
+    context = (objective.loss, objective.method_for(tolerance), objective.slots)
+    datasets = objective.datasets.take(objective.dataset_indices(groups))
+    is_counted = ~objective.left_out[datasets.region]
     with objective.placed(), on_host():
         state = _initial_state(optimizer, points.astype(float_type()))
     for _ in range(steps):
         if progress.is_out_of_time():
             break
         with objective.placed(), on_host():
-            moved, state = _update(optimizer, context, points, state, at.value, at.gradient, rows, is_counted)
+            moved, state = _update(optimizer, context, points, state, at.value, at.gradient, datasets, is_counted)
         moved = np.where(np.isfinite(moved), moved, best_points)
-        at = objective.gradients(moved, groups, precision)
+        at = objective.gradients(moved, groups, tolerance)
         is_better = at.value < best_values
         best_points[is_better] = moved[is_better]
         best_values[is_better] = at.value[is_better]
@@ -59,12 +59,14 @@ def _initial_state(optimizer: optax.GradientTransformation, points: Array) -> op
 
 
 @functools.partial(eager_jit, effort="some", static_argnums=0)
-def _update(optimizer: optax.GradientTransformation, context: tuple[LogPosterior, Method, Array], *each: Any) -> Any:
-    posterior, method, slots = context
+def _update(optimizer: optax.GradientTransformation, context: tuple[Loss, Method, Array], *each: Any) -> Any:
+    loss, method, slots = context
 
-    def update(point: Array, state: Any, value: Array, gradient: Array, rows: Rows, is_counted: Array) -> Any:
+    def update(
+        point: Array, state: optax.OptState, value: Array, gradient: Array, datasets: Datasets, is_counted: Array
+    ) -> Any:
         def value_at(point: Array) -> Array:
-            return loss(posterior, method, jnp.clip(point, 0, 1)[slots], rows)[0].sum(where=is_counted)
+            return loss_value(loss, method, jnp.clip(point, 0, 1)[slots], datasets)[0].sum(where=is_counted)
 
         # Only an optimiser with a line search calls, and so compiles, `value_at`.
         change, state = optax.with_extra_args_support(optimizer).update(

@@ -1,22 +1,23 @@
 """What a search reports as it goes, and when it must stop."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 
-class Progress:
+class SearchProgress:
     """Keeps each group's best loss after each step, and watches the clock."""
 
-    def __init__(self, time_limit: float | None = None, tick: Callable[[], Any] = lambda: None) -> None:
+    def __init__(self, time_limit: float | None = None, tick: Callable[[], object] = lambda: None) -> None:
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         self._tick = tick
         self._best: np.ndarray | None = None
         self._history: list[np.ndarray] = []
+        self._whole = self
         self.was_cut_short = False
 
     @property
@@ -28,9 +29,11 @@ class Progress:
         self._best = np.full(groups, np.inf)
         self._history = []
 
-    def unrecorded(self) -> "Progress":
+    def unrecorded(self) -> "SearchProgress":
         """For steps that have the same deadline, but another objective."""
-        return _Unrecorded(self)
+        part = copy.copy(self)
+        part._best = None
+        return part
 
     def note(self, groups: np.ndarray, values: np.ndarray) -> None:
         """Take in the losses of points of these groups."""
@@ -46,14 +49,5 @@ class Progress:
 
     def is_out_of_time(self) -> bool:
         """Asked only when there is more to do, so a true answer means that the search was cut short."""
-        self.was_cut_short = time.monotonic() > self._deadline
-        return self.was_cut_short
-
-
-class _Unrecorded(Progress):
-    def __init__(self, whole: Progress) -> None:
-        super().__init__(tick=whole._tick)
-        self._whole = whole
-
-    def is_out_of_time(self) -> bool:
-        return self._whole.is_out_of_time()
+        self._whole.was_cut_short = time.monotonic() > self._deadline
+        return self._whole.was_cut_short

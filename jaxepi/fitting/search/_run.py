@@ -11,8 +11,8 @@ from ...runtime import warn
 from ..problem import Estimation, checked_count
 from ._estimate import Estimate, Optimum
 from ._marginal import with_estimated_steps
-from ._multistart import Found, Search
-from ._progress import Progress
+from ._multistart import Found, Multistart
+from ._progress import SearchProgress
 from ._starts import Starts
 
 _OPTIMIZER_STEPS = 200
@@ -25,7 +25,7 @@ _TOLERATED_CAPS = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
-class Effort:
+class SearchOptions:
     """The options of `fit` that steer the search."""
 
     starts: int = 16
@@ -51,23 +51,23 @@ class Effort:
             raise ValueError(f"time_limit is {self.time_limit!r}. Give a positive number of seconds.")
 
 
-def search(estimation: Estimation, effort: Effort) -> Estimate:
+def search(estimation: Estimation, options: SearchOptions) -> Estimate:
     """Warns of any region whose search did not converge, or whose starts did not agree."""
     unknown_steps = [walk.name for walk in estimation.walks if walk.process.step is None]
-    if unknown_steps and not effort.finish:
+    if unknown_steps and not options.finish:
         raise ValueError(f"With finish=False, the step of the random_walk {unknown_steps[0]!r} must be given.")
-    with tqdm(desc="fitting", unit=" steps", leave=False, disable=None if effort.progress else True) as bar:
-        progress = Progress(effort.time_limit, bar.update)
-        plan = Search(
-            Starts.of(estimation, effort.seed),
-            starts=effort.starts,
-            max_starts=effort.max_starts or _MOST_STARTS_FOR_EACH * effort.starts,
-            steps=effort.steps or max(_STEPS, _STEPS_FOR_EACH_UNKNOWN * estimation.box.size),
-            optimizer=effort.optimizer,
-            optimizer_steps=effort.steps or _OPTIMIZER_STEPS,
+    with tqdm(desc="fitting", unit=" steps", leave=False, disable=None if options.progress else True) as bar:
+        progress = SearchProgress(options.time_limit, bar.update)
+        plan = Multistart(
+            Starts.of(estimation, options.seed),
+            starts=options.starts,
+            max_starts=options.max_starts or _MOST_STARTS_FOR_EACH * options.starts,
+            steps=options.steps or max(_STEPS, _STEPS_FOR_EACH_UNKNOWN * estimation.box.size),
+            optimizer=options.optimizer,
+            optimizer_steps=options.steps or _OPTIMIZER_STEPS,
             progress=progress,
         )
-        run = plan.run if effort.finish else plan.run_optimizer_alone
+        run = plan.run if options.finish else plan.run_optimizer_alone
         found = run(estimation.objective, estimation.guess, estimation.shared)
         objective, best, _ = found
         agreed = found.agreed
@@ -75,14 +75,14 @@ def search(estimation: Estimation, effort: Effort) -> Estimate:
         history = np.maximum(progress.history, best.at.value[:, None])
         history[:, -1] = best.at.value
         history = np.maximum.accumulate(history[:, ::-1], axis=1)[:, ::-1]
-        if estimation.walks and effort.finish:
+        if estimation.walks and options.finish:
             objective, best = with_estimated_steps(
                 estimation, objective, best, iterations=plan.steps, progress=progress.unrecorded()
             )
 
-    is_fitted = (objective.rows.data.counts > 0) & ~objective.left_out
+    is_fitted = (objective.datasets.data.counts > 0) & ~objective.left_out
     is_fitted &= np.repeat(np.isfinite(best.at.value), len(objective.slots))
-    if len(objective.slots) > 1 or objective.posterior.has_penalty:
+    if len(objective.slots) > 1 or objective.loss.has_penalty:
         loglik = objective.by_region(best.points, np.arange(objective.groups))[0].ravel()
     else:
         loglik = -best.at.value
@@ -93,23 +93,23 @@ def search(estimation: Estimation, effort: Effort) -> Estimate:
         agreed=agreed,
         history=history,
         loglik=np.where(is_fitted, loglik, np.nan),
-        precision=objective.rows.precision,
-        tilt=objective.rows.tilt,
+        precision=objective.datasets.precision,
+        linear_term=objective.datasets.linear_term,
         was_cut_short=np.asarray(progress.was_cut_short),
     )
     estimate = Estimate(estimation, optimum)
-    _report(estimate, found, effort)
+    _report(estimate, found, options)
     return estimate
 
 
-def _report(estimate: Estimate, found: Found, effort: Effort) -> None:
+def _report(estimate: Estimate, found: Found, options: SearchOptions) -> None:
     """One warning at most."""
     where = estimate.regions.where
     sentences = []
     if (failed := np.flatnonzero(~estimate.converged)).size:
         sentences += [f"The fit did not converge{where(failed)}.", *dict.fromkeys(estimate.status[failed])]
     is_lonely = estimate.converged & (estimate.starts > 1) & (estimate.starts_agreed < 2)
-    if effort.finish and (lonely := np.flatnonzero(is_lonely)).size:
+    if options.finish and (lonely := np.flatnonzero(is_lonely)).size:
         option = "starts" if found.objective.has_many_unknowns or estimate.is_joint else "max_starts"
         sentences.append(
             f"No two of {estimate.starts[lonely].max()} starts agreed on the best point{where(lonely)}, so a better "

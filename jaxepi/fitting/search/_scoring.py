@@ -63,14 +63,14 @@ class Proposal(NamedTuple):
     is_finished: Bool[Any, " point"]
 
 
-def first_iterate(points: np.ndarray, at: Evaluation, held: np.ndarray, caution: float) -> Iterate:
-    """With a `caution` of 1, the first step is about as long as the box at most."""
-    damping = caution * np.maximum(np.abs(at.gradient * ~held).max(1), _LEAST_DAMPING)
+def first_iterate(points: np.ndarray, at: Evaluation, held: np.ndarray, relative_damping: float) -> Iterate:
+    """The damping is relative to the gradient. At 1, the first step is at most about as long as the box."""
+    damping = relative_damping * np.maximum(np.abs(at.gradient * ~held).max(1), _LEAST_DAMPING)
     count = len(points)
     return Iterate(points, at, held, damping, np.full(count, 2.0), np.zeros_like(at.information), np.zeros(count, bool))
 
 
-def propose(state: Iterate, gain: float, rtol: float) -> Proposal:
+def propose(state: Iterate, gain: float | jax.Array, rtol: float) -> Proposal:
     """A point has converged when a full step promises less than `gain`."""
     xp = array_module(state)
     value, gradient, curvature = state.at

@@ -1,45 +1,44 @@
-"""How sure an estimate is: standard errors, profiles, the bootstrap, bands, the posterior, and checks of the model."""
+"""How sure an estimate is: standard errors, profiles, draws of the parameters, and checks of the model."""
 
 from ._adequacy import FINDINGS, ResidualTest, is_adequate, residual_tests
 from ._bootstrap import Bootstrap, refit
-from ._curvature import has_few_unknowns
-from ._forecast import Forecast
+from ._curvature import Wald, correlation, has_few_unknowns, stderr, wald, wald_ends
+from ._draws import Draws, central_range, laplace_draws, scattered
 from ._identifiability import Determined, Identifiability, identifiability
-from ._path import Path, parameter_path, rt_path
-from ._posterior import sample_posterior
-from ._prediction import Prediction, draw_forecast
-from ._profile import Profile, profile, profile_parameters
+from ._posterior import InferenceData, Sampling, draws_from, sample_fit, sample_posterior
+from ._profile import Profile, interval_text, profile, profile_parameters
 from ._quantity import Quantity, resolved
-from ._tables import Table, interval_text
-from ._wald import Wald, correlation, stderr, wald, wald_ends
+from ._step_sizes import draw_future_step_sizes
 
 __all__ = [
     "FINDINGS",
     "Bootstrap",
     "Determined",
-    "Forecast",
+    "Draws",
     "Identifiability",
-    "Path",
-    "Prediction",
+    "InferenceData",
     "Profile",
     "Quantity",
     "ResidualTest",
-    "Table",
+    "Sampling",
     "Wald",
+    "central_range",
     "correlation",
-    "draw_forecast",
+    "draw_future_step_sizes",
+    "draws_from",
     "has_few_unknowns",
     "identifiability",
     "interval_text",
     "is_adequate",
-    "parameter_path",
+    "laplace_draws",
     "profile",
     "profile_parameters",
     "refit",
     "residual_tests",
     "resolved",
-    "rt_path",
+    "sample_fit",
     "sample_posterior",
+    "scattered",
     "stderr",
     "wald",
     "wald_ends",

@@ -5,13 +5,13 @@ whatever its noise. A count gets the mean of its randomised residual, so that th
 one-sided, since estimating parameters only shrinks residuals and makes neighbours differ more.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float
 
-from ...observe import Family, on_clock
+from ...observe import NoiseFamily, Spread, on_clock
 from ..search import Estimate
 
 # The chance that a region whose model is right is called inadequate. Bonferroni's rule shares it among the tests.
@@ -40,7 +40,7 @@ class ResidualTest(NamedTuple):
 
 
 def residual_tests(estimate: Estimate) -> list[ResidualTest]:
-    noises = estimate.objective.posterior.predictor.noises
+    noises = estimate.predictor.noises
     found: list[tuple[int, str, np.ndarray]] = []
     for i, own in enumerate(zip(noises, estimate.data.values, *estimate.expected, strict=True)):
         residuals = _quantile_residuals(*own)
@@ -54,7 +54,7 @@ def is_adequate(estimate: Estimate, tests: list[ResidualTest]) -> Bool[np.ndarra
     return estimate.is_fitted & ~np.any([test.failed for test in tests], axis=0)
 
 
-def _quantile_residuals(noise: Family, values: np.ndarray, mean: np.ndarray, spread: Any) -> np.ndarray:
+def _quantile_residuals(noise: NoiseFamily, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
     """NaN where the value is missing."""
     try:
         below, at_most = noise.cdf(values, mean, spread)
@@ -97,7 +97,7 @@ def _days_later(values: np.ndarray, times: np.ndarray, days: int) -> np.ndarray:
     return np.where(np.abs(times[rows] - times - days) < 0.25, values[:, rows], np.nan)
 
 
-def _p_of_products(products: Float[np.ndarray, "region pair"], lags: Any) -> np.ndarray:
+def _p_of_products(products: Float[np.ndarray, "region pair"], lags: np.ndarray | int) -> np.ndarray:
     """The chance of so large a sum of products of independent residuals, which pairs each with its next `lags`.
 
     Over one lag the sum is nearly normal. Over several it is skewed, as a sum of squares of block means is, so it is

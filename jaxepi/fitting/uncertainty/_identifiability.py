@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..search import Estimate
-from ._curvature import curvature_of
-from ._wald import parameter_errors
+from ._curvature import curvature_of, parameter_errors
 
 # Standard errors as fractions of the estimate.
 _WELL = 0.25

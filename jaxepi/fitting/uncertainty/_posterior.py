@@ -1,9 +1,11 @@
 """The posterior, sampled by NumPyro's NUTS."""
 
 import contextlib
+import dataclasses
 import functools
+import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +16,45 @@ from ...observe import Observed, Start
 from ...runtime import listed, map_in_chunks, on_host, warn
 from ...solve import Method, with_stiff_fallback
 from ..problem import Arguments, Distribution, checked_count
-from ._sites import Sites, laplace_start
+from ..search import Estimate
+from ._draws import Draws
+from ._sites import Sites, laplace_start, posterior_mode, step_name
 
 if TYPE_CHECKING:
     import diffrax
 
+# ArviZ's container, whose class depends on its version.
+InferenceData: TypeAlias = Any
+
+_RTOL = 1e-7
 _CANDIDATES_FOR_EACH_CHAIN = 64
 # Chains that start from given values are set this far apart, relative to their unconstrained values.
 _JITTER = 1e-3
 _LARGEST_R_HAT = 1.05
 # Up to this many solves at once, each of NUTS's thousands of steps is quicker on the host's CPU.
 _FEW_MEMBERS = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """The options of `sample_posterior` that steer NUTS."""
+
+    chains: int
+    draws: int
+    warmup: int
+    target_accept: float
+    stiff: bool
+    seed: int
+    progress: bool
+
+    def __post_init__(self) -> None:
+        try:
+            import arviz  # noqa: F401
+            import numpyro  # noqa: F401
+        except ImportError as error:
+            raise ImportError("sample_posterior needs NumPyro and ArviZ: pip install 'jaxepi[bayes]'.") from error
+        for what in ("chains", "draws", "warmup"):
+            checked_count(getattr(self, what), what)
 
 
 def sample_posterior(
@@ -45,9 +75,9 @@ def sample_posterior(
     progress: bool = False,
     solver: "diffrax.AbstractSolver | None" = None,
     adjoint: "diffrax.AbstractAdjoint | None" = None,
-    rtol: float = 1e-7,
+    rtol: float = _RTOL,
     max_steps: int | None = None,
-) -> Any:
+) -> InferenceData:
     """Sample the parameters that have `priors` with NumPyro's NUTS, with the chains as one batch.
 
     Divergences, and chains that disagree, give a warning. For a hierarchical model, call `loglik` in a NumPyro model
@@ -81,25 +111,70 @@ def sample_posterior(
     Returns:
         ArviZ data. Its `log_likelihood` has each observation that is not missing, as `arviz.loo` needs.
     """
-    try:
-        import arviz
-        import numpyro
-    except ImportError as error:
-        raise ImportError("sample_posterior needs NumPyro and ArviZ: pip install 'jaxepi[bayes]'.") from error
-
-    for what, count in {"chains": chains, "draws": draws, "warmup": warmup}.items():
-        checked_count(count, what)
-    options: dict[str, Any] = {"solver": solver, "adjoint": adjoint}
-    method = Method.of(rtol, None, max_steps, stiff="solve" if stiff else "defer", **options)
+    sampling = Sampling(chains, draws, warmup, target_accept, stiff, seed, progress)
     params = as_mapping(params, "params")
     priors = as_mapping(priors, "priors")
-    arguments = Arguments(model, params, y0, observed, {}, priors, {}, shared, t0, max_steps=max_steps, **options)
-    sites = Sites(arguments)
-    is_small = chains * sites.regions.count <= _FEW_MEMBERS
+    arguments = Arguments(model, params, y0, observed, {}, priors, {}, shared, t0, solver, adjoint, rtol, max_steps)
+    method = arguments.method("solve" if stiff else "defer")
+    sites = Sites.of_arguments(arguments)
+    return _sample(sites, method, sampling, posterior_mode(sites, seed) if sites.walks else None)
 
-    with on_host((params, y0)) if is_small else contextlib.nullcontext():
-        given, metric = laplace_start(sites, arguments, seed) if sites.walks else (_given_starts(sites), None)
-        pool = _candidates(sites, given, chains * _CANDIDATES_FOR_EACH_CHAIN, np.random.default_rng(seed))
+
+def sample_fit(estimate: Estimate, sampling: Sampling) -> InferenceData:
+    if not estimate.is_fitted.all():
+        where = estimate.regions.where(np.flatnonzero(~estimate.is_fitted))
+        raise ValueError(f"There is no optimum to start from{where}. {estimate.status[~estimate.is_fitted][0]}")
+    arguments = estimate.estimation.arguments
+    looser = dataclasses.replace(arguments, rtol=max(arguments.rtol, _RTOL))
+    return _sample(Sites.of_fit(estimate), looser.method("solve" if sampling.stiff else "defer"), sampling, estimate)
+
+
+def draws_from(estimate: Estimate, data: InferenceData) -> Draws:
+    """The draws of all chains, which must be of the fit's own free parameters and regions."""
+    box = estimate.box
+    regions = estimate.regions
+    posterior = data.posterior
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    mend = "Give the result of this fit's sample_posterior()."
+
+    def by_region(name: str, shape: tuple[int, ...]) -> np.ndarray:
+        """With the axes (region, draw, element)."""
+        own = posterior.get(name)
+        if own is not None and "region" in own.dims:
+            own = own.reindex(region=list(regions.index()))
+        if own is None or own.dims[:2] != ("chain", "draw") or own.shape[2:] not in (shape, regions.shape + shape):
+            raise ValueError(f"draws has no sample of {name!r} in the shape that was fitted. {mend}")
+        values = own.to_numpy().reshape(count, -1, math.prod(shape)).swapaxes(0, 1)
+        return np.broadcast_to(values, (regions.count, *values.shape[1:]))
+
+    values = np.concatenate([by_region(name, shape) for name, shape in box.shapes], axis=-1)
+    if (is_outside := ~((box.low <= values) & (values <= box.high)).all((0, 1))).any():
+        raise ValueError(
+            f"draws of {box.labels[is_outside.argmax()]!r} are missing or outside its bounds in free. {mend}"
+        )
+    step_sizes = np.repeat(estimate.step_sizes[:, None], count, axis=1)
+    known = list(box.names)
+    for w, walk in enumerate(estimate.estimation.walks):
+        if walk.process.step is None:
+            known.append(step_name(walk.name))
+            step_sizes[..., w] = by_region(known[-1], ())[..., 0]
+    if others := [name for name in posterior.data_vars if name not in known]:
+        raise ValueError(f"draws has a sample of {listed(others)}, which this fit holds fixed or lacks. {mend}")
+    draws = Draws.of(estimate, "nuts", np.clip(box.coordinates(values), 0, 1), step_sizes)
+    return draws._replace(ok=draws.ok & (not _faults(data)))
+
+
+def _sample(sites: Sites, method: Method, sampling: Sampling, mode: Estimate | None) -> InferenceData:
+    """Chains start near the `mode`, if that is known."""
+    import arviz
+    import numpyro
+
+    chains = sampling.chains
+    arguments = sites.specification.arguments
+    is_small = chains * sites.regions.count <= _FEW_MEMBERS
+    with on_host((arguments.params, arguments.y0)) if is_small else contextlib.nullcontext():
+        given, metric = laplace_start(sites, mode) if mode else (_given_starts(sites), None)
+        pool = _candidates(sites, given, chains * _CANDIDATES_FOR_EACH_CHAIN, np.random.default_rng(sampling.seed))
         pointwise = jax.jit(jax.vmap(sites.pointwise_loglik, (None, 0)))
 
         def over_batch(method: Method, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -116,33 +191,35 @@ def sample_posterior(
             dense_mass=True,
             inverse_mass_matrix=metric,
             # The first windows of the warm-up hold too few draws to improve on a walk's known correlations.
-            adapt_mass_matrix=metric is None,
-            target_accept_prob=target_accept,
+            adapt_mass_matrix=not sites.walks,
+            target_accept_prob=sampling.target_accept,
             init_strategy=numpyro.infer.init_to_value(values={name: own[0] for name, own in starts.items()}),
         )
         mcmc = numpyro.infer.MCMC(
             kernel,
-            num_warmup=warmup,
-            num_samples=draws,
+            num_warmup=sampling.warmup,
+            num_samples=sampling.draws,
             num_chains=chains,
             chain_method="vectorized",
-            progress_bar=progress,
+            progress_bar=sampling.progress,
         )
         unconstrained = {name: sites.transform(name).inv(own if chains > 1 else own[0]) for name, own in starts.items()}
         fields = ("diverging", "energy", "num_steps", "accept_prob")
-        mcmc.run(jax.random.key(seed), init_params=unconstrained, extra_fields=fields)
-        _report(mcmc)
+        mcmc.run(jax.random.key(sampling.seed), init_params=unconstrained, extra_fields=fields)
         terms, _ = over_batch(method, jax.device_get(mcmc.get_samples()))
         data = arviz.from_numpyro(mcmc, log_likelihood=False, **sites.dimensions())
-    return _with_loglik(data, terms.reshape(chains, draws, -1))
+    if faults := _faults(data):
+        warn(" ".join(faults))
+    return _with_loglik(data, terms.reshape(chains, sampling.draws, -1))
 
 
 def _given_starts(sites: Sites) -> dict[str, np.ndarray]:
+    params = sites.specification.observations.params
     starts = {}
     for name, shape in sites.shapes.items():
-        if name not in sites.params:
+        if name not in params:
             continue
-        value = as_floats(sites.params[name], f"params[{name!r}]")
+        value = as_floats(params[name], f"params[{name!r}]")
         if sites.regions.shape and value.shape == sites.regions.shape + shape:
             # A fit repeats a shared value for each region.
             value = value.reshape(-1, *shape).mean(0)
@@ -184,7 +261,7 @@ def _best_candidates(
     return {name: values[best] for name, values in pool.items()}
 
 
-def _with_loglik(data: Any, terms: np.ndarray) -> Any:
+def _with_loglik(data: InferenceData, terms: np.ndarray) -> InferenceData:
     import xarray as xr
 
     names = ("chain", "draw", "observation")
@@ -197,22 +274,21 @@ def _with_loglik(data: Any, terms: np.ndarray) -> Any:
     return data
 
 
-def _report(mcmc: Any) -> None:
+def _faults(data: InferenceData) -> list[str]:
+    """A sentence for each sign that the sample is not of the posterior."""
     from numpyro.diagnostics import split_gelman_rubin
 
     sentences = []
-    if divergences := int(np.sum(mcmc.get_extra_fields()["diverging"])):
+    if divergences := int(np.sum(getattr(data, "sample_stats", {}).get("diverging", 0))):
         advice = "Raise target_accept, or pass stiff=True if some rate may be very fast."
         sentences.append(f"{divergences} transitions diverged, so the sample may be biased. {advice}")
     # Each half of a chain needs two draws for a variance.
-    if mcmc.num_samples >= 4:
-        samples = mcmc.get_samples(group_by_chain=True)
+    if data.posterior.sizes["draw"] >= 4:
         with np.errstate(all="ignore"):
-            unmixed = [name for name, x in samples.items() if not np.max(split_gelman_rubin(x)) <= _LARGEST_R_HAT]
-        if unmixed:
+            r_hats = {name: np.max(split_gelman_rubin(x.to_numpy())) for name, x in data.posterior.data_vars.items()}
+        if unmixed := [name for name, r_hat in r_hats.items() if not r_hat <= _LARGEST_R_HAT]:
             sentences.append(
                 f"The chains disagree on {listed(unmixed)} (R-hat above {_LARGEST_R_HAT}). Take more warmup and draws, "
                 "or start them at a fit."
             )
-    if sentences:
-        warn(" ".join(sentences))
+    return sentences

@@ -7,14 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.special
 
-from ...observe import Regions
-from ...runtime import warn
+from ...observe import Regions, RegionsLike
+from ...runtime import NotebookView, warn
 from ..problem import checked_level
 from ..search import Estimate
-from ._constraints import HeldCoordinate, QuadraticPenalty
 from ._quantity import Derived, Quantity, position_of
-from ._ridge import Ridge, follow_ridge
-from ._tables import Table, interval_text
+from ._ridge import HeldCoordinate, QuadraticPenalty, Ridge, follow_ridge
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +24,7 @@ _NOTICEABLY_BETTER = 0.02
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Profile(Table):
+class Profile(NotebookView):
     """The best log-likelihood that is possible at each value of one quantity.
 
     Attributes:
@@ -67,7 +65,7 @@ class Profile(Table):
         index = self._regions.index(pd.RangeIndex(self.values.shape[-1], name="point"))
         return pd.DataFrame({"value": self.values.ravel(), "loglik": self.loglik.ravel()}, index).dropna()
 
-    def plot(self, *, ax: "Axes | None" = None, regions: Any = None) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None, regions: RegionsLike = None) -> "Figure":
         """Draw the fall in log-likelihood.
 
         Args:
@@ -106,7 +104,7 @@ def profile(estimate: Estimate, quantity: Quantity, level: float) -> Profile:
         at_optimum = estimate.values[:, i]
         found = profile_parameters(estimate, regions, np.full_like(regions, i), level)
 
-    def for_all_regions(part: np.ndarray, filler: Any = np.nan) -> np.ndarray:
+    def for_all_regions(part: np.ndarray, filler: float = np.nan) -> np.ndarray:
         whole = np.full((estimate.regions.count, *part.shape[1:]), filler)
         whole[regions] = part
         return whole
@@ -170,3 +168,12 @@ def _report(estimate: Estimate, found: Ridge, names: Sequence[str], regions: np.
             f"{subject(found.is_doubtful)} did not converge at an end, so its interval is NaN there or may be too "
             "narrow. Look at its plot, and try narrower bounds or the bootstrap."
         )
+
+
+def interval_text(low: float, high: float) -> str:
+    """An infinite end is one that the data leave open."""
+    if np.isnan(low) or np.isnan(high):
+        return "not found"
+    if np.isinf(low):
+        return "anything within the bounds" if np.isinf(high) else f"at most {high:.4g}"
+    return f"at least {low:.4g}" if np.isinf(high) else f"{low:.4g} to {high:.4g}"

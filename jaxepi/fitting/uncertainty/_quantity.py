@@ -18,7 +18,7 @@ from ..search import Estimate
 Quantity = str | Callable[[Any], Any]
 
 
-def position_of(box: UnitBox, name: Any) -> int:
+def position_of(box: UnitBox, name: object) -> int:
     """Where a free parameter, or an element of one, is among the box's coordinates."""
     if not isinstance(name, str):
         raise TypeError(f"The quantity is {name!r:.60}. Give the name of a free parameter, or a function of p.")
@@ -77,7 +77,7 @@ class Derived:
 
 
 def _value(function: Callable[[Any], Any], estimate: Estimate, u: Array, region: Array) -> Array:
-    predictor = estimate.objective.posterior.predictor
+    predictor = estimate.predictor
     box = estimate.box
     one_member = predictor.params(box.split(box.values(u[None])), region[None])
     params = resolved(estimate, jax.tree.map(lambda leaf: leaf[0], one_member) | predictor.given_common)

@@ -12,23 +12,24 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from ...model import UNBOUNDED, Model
-from ...observe import Data, completed, pointwise_log_density, shielded
+from ...model import UNBOUNDED
 from ...runtime import JaxepiWarning
 from ...solve import Method
 from ..problem import (
     Arguments,
     NumPyroPrior,
-    Prior,
     RandomWalk,
     SciPyPrior,
+    Specification,
+    Statuses,
+    UnitBox,
+    Values,
     checked_names,
     estimation_for,
-    observed_model,
-    predictor_for,
     prior_for,
+    specification_for,
 )
-from ..search import Effort, laplace_information, search
+from ..search import Estimate, SearchOptions, laplace_information, search
 
 # A step of over twice this is a change by a factor of e, each time.
 _STEP_PRIOR = SciPyPrior("halfnorm", (np.asarray(0.0), np.asarray(0.5)))
@@ -42,38 +43,56 @@ _INSIDE = 1e-6
 
 
 class Sites:
-    """Each name in `shapes` is a site. Unless it is `shared`, its first axes are those of the regions."""
+    """Each name in `shapes` is a site. Unless it is `shared`, its first axes are those of the regions.
 
-    def __init__(self, arguments: Arguments) -> None:
+    Args:
+        specification: What is sampled.
+        priors: As users give them. Weekday ratios and the steps of walks have defaults.
+        box: Bounds to keep within, beside those of the priors.
+    """
+
+    def __init__(self, specification: Specification, priors: Mapping[str, Any], box: UnitBox | None = None) -> None:
+        self.specification = specification
+        self.regions = specification.regions
+        self.walks = {walk.name: walk for walk in specification.walks}
+        self.step_names = {name: step_name(name) for name, walk in self.walks.items() if walk.process.step is None}
+        self.shared = checked_names(specification.arguments.shared, "shared", specification.shapes)
+        self.shapes = {name: self.batch(name) + shape for name, shape in specification.shapes.items()}
+        self.shapes |= {step: self.batch(name) for name, step in self.step_names.items()}
+        self._bounds = box.split(np.stack([box.low, box.high])) if box else {}
+
+        given = dict.fromkeys(self.shapes, _WEEKDAY_PRIOR) | dict.fromkeys(self.step_names.values(), _STEP_PRIOR)
+        given |= priors
+        firsts = self.shapes | {name: self.batch(name) + specification.shapes[name][1:] for name in self.walks}
+        self.priors = {name: prior_for(name, given[name], shape) for name, shape in firsts.items()}
+        self._posterior = specification.posterior(self.priors)
+
+    @classmethod
+    def of_arguments(cls, arguments: Arguments) -> "Sites":
+        """A site for each parameter that has a prior."""
         if not arguments.priors:
             raise ValueError("priors is empty. Map each parameter to sample to a SciPy or NumPyro distribution.")
         processes = {name: value for name, value in arguments.params.items() if isinstance(value, RandomWalk)}
         if lacking := [name for name in processes if name not in arguments.priors]:
             raise ValueError(f"params[{lacking[0]!r}] is a random_walk. Give a prior for its first value in priors.")
-        self.step_names = {name: f"{name}_step" for name, process in processes.items() if process.step is None}
-        estimated: dict[str, tuple[int, ...]] = {
-            name: () for name in arguments.priors if name not in self.step_names.values()
-        }
-        assert isinstance(arguments.model, Model)
-        self.observations, self.walks, self.own_shapes = observed_model(
-            arguments.model, arguments.params, arguments.y0, arguments.observed, arguments.t0, estimated
-        )
-        self.regions = self.observations.regions
-        self.params = self.observations.params
-        fixed = {name: value for name, value in self.params.items() if name not in self.own_shapes}
-        self.predictor = predictor_for(self.observations, fixed, self.own_shapes, self.walks)
-        self.shared = checked_names(arguments.shared, "shared", self.own_shapes)
+        steps = [step_name(name) for name, process in processes.items() if process.step is None]
+        specification = specification_for(arguments, {name: () for name in arguments.priors if name not in steps})
+        return cls(specification, arguments.priors)
 
-        self.shapes = {name: self.batch(name) + shape for name, shape in self.own_shapes.items()}
-        self.shapes |= {step: self.batch(name) for name, step in self.step_names.items()}
-        given = dict.fromkeys(self.shapes, _WEEKDAY_PRIOR) | dict.fromkeys(self.step_names.values(), _STEP_PRIOR)
-        given |= arguments.priors
-        self.priors: dict[str, Prior] = {}
-        for name, shape in self.shapes.items():
-            first = self.batch(name) + self.own_shapes[name][1:] if name in processes else shape
-            self.priors[name] = prior_for(name, given[name], first)
-        values = [own.reshape(self.regions.count, -1) for own in self.observations.values]
-        self.data = Data.of(self.predictor.noises, values)
+    @classmethod
+    def of_fit(cls, estimate: Estimate) -> "Sites":
+        """A site for each free parameter. One without a prior is uniform in the box."""
+        box = estimate.box
+        loss = estimate.objective.loss
+        priors = {}
+        for name in box.names:
+            own = loss.prior_positions(name)
+            low, high, is_log = box.low[own], box.high[own], box.is_log[own]
+            if is_log.all():
+                priors[name] = SciPyPrior("loguniform", (low, high, np.zeros(()), np.ones(())))
+            else:
+                priors[name] = SciPyPrior("uniform", (low, high - low))
+        return cls(estimate.estimation, priors | loss.posterior.priors, box)
 
     def batch(self, name: str) -> tuple[int, ...]:
         return () if name in self.shared else self.regions.shape
@@ -83,12 +102,13 @@ class Sites:
         from numpyro.distributions import constraints
 
         prior = self.priors[name]
-        is_walk = any(walk.name == name for walk in self.walks)
-        if isinstance(prior, NumPyroPrior) and not is_walk:
+        if isinstance(prior, NumPyroPrior) and name not in self.walks and name not in self._bounds:
             return prior.distribution.support
-        low, high = prior.support
-        if is_walk:
+        low, high = self._bounds.get(name, prior.support)
+        if name in self.walks and name not in self._bounds:
             low, high = max(np.min(low), 0.0), np.max(high)
+        if np.ndim(low):
+            low, high = (np.broadcast_to(end, self.shapes[name]) for end in (low, high))
         if np.isinf(high).all():
             return constraints.real if np.isinf(low).all() else constraints.greater_than(low)
         return constraints.less_than(high) if np.isinf(low).all() else constraints.interval(low, high)
@@ -99,33 +119,31 @@ class Sites:
 
         return biject_to(self.support(name))
 
-    def log_prior(self, values: Mapping[str, Array]) -> Array:
+    def log_prior(self, values: Values) -> Array:
+        precisions = []
         total = jnp.zeros(())
-        firsts = dict(values)
-        for walk in self.walks:
-            axis = len(self.batch(walk.name))
-            logarithms = jnp.moveaxis(jnp.log(values[walk.name]), axis, 0)
-            firsts[walk.name] = jnp.take(values[walk.name], 0, axis)
-            size = jnp.asarray(walk.process.step or values[self.step_names[walk.name]])
-            size = size.reshape((1, *size.shape) + (1,) * (logarithms.ndim - 1 - size.ndim))
-            # The density is of the values, so it has the logarithm's Jacobian.
-            total += (jax.scipy.stats.norm.logpdf(jnp.diff(logarithms, axis=0), scale=size) - logarithms[1:]).sum()
-        return total + sum(prior.log_density(firsts[name]) for name, prior in self.priors.items())
+        for name, walk in self.walks.items():
+            size = jnp.asarray(walk.process.step or values[self.step_names[name]])
+            precisions.append(size**-2)
+            # The step's size is sampled, so its normalising constant counts; and the sites are the walk's values, so
+            # their density has the logarithm's Jacobian.
+            later = jnp.moveaxis(values[name], len(self.batch(name)), 0)[1:]
+            total -= later.size * jnp.log(size).mean() + jnp.log(later).sum()
+        return total + self._posterior.log_prior(values, precisions, {})
 
-    def pointwise_loglik(self, method: Method, values: Mapping[str, Array]) -> tuple[Array, Array]:
+    def pointwise_loglik(self, method: Method, values: Values) -> tuple[Array, Statuses]:
         """For each observation that is not missing, and each region's status. A failure is impossible, not NaN."""
         own = {
             name: jnp.broadcast_to(values[name], self.regions.shape + shape).reshape(-1, *shape)
-            for name, shape in self.own_shapes.items()
+            for name, shape in self.specification.shapes.items()
         }
-        noises = self.predictor.noises
-        expected, status = self.predictor.expected(method, own, jnp.arange(self.regions.count, dtype=jnp.int32))
-        expected, is_usable = shielded(noises, expected)
-        terms = pointwise_log_density(noises, completed(expected, self.data), self.data)
-        each = zip(terms, self.data.values, strict=True)
-        return jnp.concatenate([jnp.where(is_usable[:, None], x, -jnp.inf)[~np.isnan(y)] for x, y in each]), status
+        data = self.specification.data
+        region = jnp.arange(self.regions.count, dtype=jnp.int32)
+        terms, status = self._posterior.pointwise_log_likelihood(method, own, region, data)
+        known = jnp.concatenate([x[~np.isnan(y)] for x, y in zip(terms, data.values, strict=True)])
+        return jnp.where(jnp.isnan(known), -jnp.inf, known), status
 
-    def numpyro_model(self, pointwise_loglik: Callable[[dict[str, Array]], tuple[Array, Array]]) -> None:
+    def numpyro_model(self, pointwise_loglik: Callable[[Values], tuple[Array, Statuses]]) -> None:
         import numpyro
 
         values = {}
@@ -138,27 +156,35 @@ class Sites:
         """ArviZ's `coords` and `dims`: the regions, and the time at which each piece of a walk begins."""
         has_regions = len(self.regions.shape) == 1
         coords = {"region": list(self.regions.index())} if has_regions else {}
-        dims = {name: ["region"] if self.batch(name) else [] for name in self.own_shapes}
+        dims = {name: ["region"] if self.batch(name) else [] for name in self.specification.shapes}
         dims |= {step: list(dims[name]) for name, step in self.step_names.items()}
-        for walk in self.walks:
+        for walk in self.walks.values():
             coords[f"{walk.name}_time"] = [walk.start, *walk.times]
             dims[walk.name].append(f"{walk.name}_time")
         return {"coords": coords, "dims": dims} if len(self.regions.shape) < 2 else {}
 
 
-def laplace_start(sites: Sites, arguments: Arguments, seed: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The posterior's mode, and the covariance of Laplace's approximation in NUTS's space, by sorted site.
+def step_name(walk: str) -> str:
+    return f"{walk}_step"
 
-    The pieces of a walk are so strongly correlated that NUTS would spend most of its time learning this.
-    """
+
+def posterior_mode(sites: Sites, seed: int) -> Estimate:
+    """By `fit`'s search, over the range that the priors make plausible."""
     random = np.random.default_rng(seed)
-    free = {name: _plausible_range(sites, name, random) for name in sites.own_shapes}
+    free = {name: _plausible_range(sites, name, random) for name in sites.specification.shapes}
     priors = {name: prior for name in free if not (prior := sites.priors[name]).shape}
+    arguments = dataclasses.replace(sites.specification.arguments, free=free, priors=priors)
     with warnings.catch_warnings():
         # Any good point will do, and NUTS has checks of its own.
         warnings.simplefilter("ignore", JaxepiWarning)
-        estimation = estimation_for(dataclasses.replace(arguments, free=free, priors=priors))
-        estimate = search(estimation, Effort(seed=seed, progress=False))
+        return search(estimation_for(arguments), SearchOptions(seed=seed, progress=False))
+
+
+def laplace_start(sites: Sites, estimate: Estimate) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The estimate, and the covariance of Laplace's approximation there in NUTS's space, by sorted site.
+
+    The pieces of a walk are so strongly correlated that NUTS would spend most of its time learning this.
+    """
     points, at, _ = estimate.best
     box = estimate.box
     inside = np.clip(estimate.points, _INSIDE, 1 - _INSIDE)
@@ -166,7 +192,7 @@ def laplace_start(sites: Sites, arguments: Arguments, seed: int) -> tuple[dict[s
     places = estimate.groups[:, None] * points.shape[1] + estimate.slots
     by_region = [box.split(part) for part in (box.values(inside), box.slopes(inside), places)]
     blocks = list(np.linalg.inv(laplace_information(points, at)))
-    for w, walk in enumerate(sites.walks):
+    for w, walk in enumerate(sites.walks.values()):
         if step := sites.step_names.get(walk.name):
             sizes = estimate.optimum.precision[:, w] ** -0.5
             first = sum(map(len, blocks))
@@ -191,10 +217,11 @@ def laplace_start(sites: Sites, arguments: Arguments, seed: int) -> tuple[dict[s
 def _plausible_range(sites: Sites, name: str, random: np.random.Generator) -> tuple[float, float]:
     prior = sites.priors[name]
     drawn = prior.sample(random, (_PRIOR_DRAWS, *prior.shape))
-    if any(walk.name == name for walk in sites.walks):
+    if name in sites.walks:
         drawn = drawn[drawn > 0] * np.array([[1 / _WALK_ROOM], [_WALK_ROOM]])
-    least, most = sites.observations.model.dynamics.params.bounds.get(name, UNBOUNDED)
-    if name in sites.observations.model.positive_names:
+    observation = sites.specification.observations.model
+    least, most = observation.dynamics.params.bounds.get(name, UNBOUNDED)
+    if name in observation.positive_names:
         least = max(least, 0.0)
     low, high = prior.support
     return max(drawn.min(), least, np.min(low)), min(drawn.max(), most, np.max(high))

@@ -4,84 +4,77 @@ import dataclasses
 import functools
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
 
+from ...observe import ObservationModel
 from ...runtime import Status, float_type, warn
 from ...solve import Method, with_stiff_fallback
-from ..problem import Precision, Walk
+from ..problem import Tolerance, Walk, checked_count
 from ..search import Estimate
-from ._bootstrap import TOLERATED_FAILURES, Draws, refit
-from ._curvature import has_few_unknowns
-from ._laplace import laplace_draws
-from ._step_sizes import draw_future_step_sizes
+from ..uncertainty import (
+    Bootstrap,
+    Draws,
+    InferenceData,
+    draw_future_step_sizes,
+    draws_from,
+    has_few_unknowns,
+    laplace_draws,
+    refit,
+    scattered,
+)
 
-_PRECISION = Precision(1e-8, np.inf)
+# The argument `draws`: how many to make, or the result of `Fit.bootstrap` or of `Fit.sample_posterior`.
+DrawsLike: TypeAlias = int | Bootstrap | InferenceData
+
+_TOLERANCE = Tolerance(1e-8, np.inf)
 # Without derivatives, members fill a CPU's vector registers however many unknowns there are.
 _CHUNK = 16
 # With it, a new draw falls inside the band of n draws as often as the level says (Hyndman and Fan 1996, type 6).
 QUANTILES = "weibull"
 
-_latest: "weakref.WeakKeyDictionary[Estimate, tuple[Any, Ensemble]]" = weakref.WeakKeyDictionary()
+_latest: "weakref.WeakKeyDictionary[Estimate, tuple[object, Draws]]" = weakref.WeakKeyDictionary()
 
 
-@dataclasses.dataclass(frozen=True)
-class Ensemble:
-    """Draws of the parameters. A failed refit is replaced by another of its region.
-
-    Attributes:
-        draws: The draws.
-        is_laplace: Whether a region's are from Laplace's approximation, and not from refits.
-        ok: Whether the approximation held, or nearly all refits converged.
-    """
-
-    draws: Draws
-    is_laplace: Bool[np.ndarray, " region"]
-    ok: Bool[np.ndarray, " region"]
-
-    @property
-    def methods(self) -> np.ndarray:
-        return np.where(self.is_laplace, "laplace", "bootstrap")
+def checked_draws(estimate: Estimate, draws: DrawsLike) -> int | Draws:
+    if isinstance(draws, Bootstrap):
+        if not np.array_equal(draws._estimate.values, estimate.values, equal_nan=True):
+            raise ValueError("draws is the bootstrap of another fit. Give this fit's own, or a number of draws.")
+        return Draws.of(estimate, "bootstrap", *draws._draws[:3]).filled()
+    return draws_from(estimate, draws) if hasattr(draws, "posterior") else checked_count(draws, "draws")
 
 
-def ensemble_of(estimate: Estimate, count: int, seed: int, regions: np.ndarray) -> Ensemble:
-    """The last one is kept, so that a path, Rt and a forecast are of the same draws and pay for them once."""
-    key = (count, seed, regions.tolist())
+def draws_for(estimate: Estimate, draws: int | Draws, seed: int, regions: np.ndarray) -> Draws:
+    """Those given, or so many new ones. The last are kept, so that a path, Rt and a forecast pay for them once."""
+    if isinstance(draws, Draws):
+        return draws
+    key = (draws, seed, regions.tolist())
     if estimate not in _latest or _latest[estimate][0] != key:
-        _latest[estimate] = (key, _ensemble(estimate, count, seed, regions))
+        _latest[estimate] = (key, _new_draws(estimate, draws, seed, regions).filled())
     return _latest[estimate][1]
 
 
-def _ensemble(estimate: Estimate, count: int, seed: int, regions: np.ndarray) -> Ensemble:
-    is_laplace = np.zeros(estimate.regions.count, bool)
+def _new_draws(estimate: Estimate, count: int, seed: int, regions: np.ndarray) -> Draws:
+    """From refits where those are cheap, or where Laplace's approximation is poor."""
     if has_few_unknowns(estimate) or not estimate.is_fitted[regions].any():
-        draws = refit(estimate, count, seed, regions)
-    else:
-        draws, is_laplace = laplace_draws(estimate, count, seed, regions)
-        if (poor := regions[estimate.is_fitted[regions] & ~is_laplace[regions]]).size:
-            for whole, part in zip(draws, refit(estimate, count, seed, poor), strict=True):
-                whole[~is_laplace] = part[~is_laplace]
-    is_usable = draws.is_usable
-    for region in np.flatnonzero(is_usable.any(1) & ~is_usable.all(1)):
-        stand_ins = np.resize(np.flatnonzero(is_usable[region]), (~is_usable[region]).sum())
-        for part in draws:
-            part[region, ~is_usable[region]] = part[region, stand_ins]
-    return Ensemble(draws, is_laplace, estimate.converged & (1 - is_usable.mean(1) <= TOLERATED_FAILURES))
+        return refit(estimate, count, seed, regions)
+    draws, holds = laplace_draws(estimate, count, seed, regions)
+    poor = regions[estimate.is_fitted[regions] & ~holds[regions]]
+    return draws.where(holds, refit(estimate, count, seed, poor)) if poor.size else draws
 
 
 class Projection:
     """The fit's parameters, and draws of them, with every random walk carried on until the time `end`."""
 
-    def __init__(self, estimate: Estimate, end: float, observation: Any = None) -> None:
+    def __init__(self, estimate: Estimate, end: float, observation: ObservationModel | None = None) -> None:
         self.estimate = estimate
         self.walks = [walk.until(end) for walk in estimate.estimation.walks]
-        changes = {} if observation is None else {"observation": observation}
+        changes: dict[str, object] = {} if observation is None else {"observation": observation}
         if self.walks:
             changes["change_times"] = {walk.name: walk.times.astype(float_type()) for walk in self.walks}
-        self.predictor = dataclasses.replace(estimate.objective.posterior.predictor, **changes)  # type: ignore[type-var]
+        self.predictor = dataclasses.replace(estimate.predictor, **changes)  # type: ignore[type-var]
 
     def at_estimate(self, program: Callable[..., Any]) -> Any:
         """`program(predictor, method, values, region)`, with a leading axis over the regions. Walks stay level."""
@@ -106,25 +99,22 @@ class Projection:
         is_usable = ~np.isnan(points[..., 0])
         if not is_usable.any():
             raise ValueError(f"There is no optimum to start from. {estimate.status[0]}")
-        members = ({name: own[is_usable].astype(float_type()) for name, own in values.items()}, _regions_of(is_usable))
+        region = is_usable.nonzero()[0].astype(np.int32)
+        members = ({name: own[is_usable].astype(float_type()) for name, own in values.items()}, region)
         objective = estimate.objective.replaced(chunk=max(estimate.objective.chunk, _CHUNK))
 
         def run(method: Method) -> Any:
             compiled = functools.partial(program, self.predictor, method)
             return objective.in_chunks(lambda own: compiled(*jax.tree.map(lambda x: x[own], members)), is_usable.sum())
 
-        result, status, _ = with_stiff_fallback(run, objective.method_for(_PRECISION))
+        result, status, _ = with_stiff_fallback(run, objective.method_for(_TOLERANCE))
         if status.any():
             warn(f"The model failed at some of the fitted values, which give NaN. {Status(status.max()).message}")
+        return jax.tree.map(lambda leaf: scattered(leaf, is_usable), result)
 
-        def scattered(leaf: np.ndarray) -> np.ndarray:
-            whole = np.full(is_usable.shape + leaf.shape[1:], np.nan)
-            whole[is_usable] = leaf
-            return whole
-
-        return jax.tree.map(scattered, result)
-
-    def _walked_on(self, walk: Walk, pieces: np.ndarray, step_sizes: np.ndarray, random: np.random.Generator) -> Any:
+    def _walked_on(
+        self, walk: Walk, pieces: np.ndarray, step_sizes: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
         """`pieces` (region, draw, piece, ...) with new ones after them, which keep to the bounds."""
         box = self.estimate.box
         last = box.positions(walk.name)[-1]
@@ -135,7 +125,3 @@ class Projection:
             normals = random.standard_normal(walked[-1].shape[1 if is_shared else 0 :])
             walked.append(np.clip(walked[-1] * np.exp(step_sizes * normals), box.low[last], box.high[last]))
         return np.stack(walked, 2)
-
-
-def _regions_of(is_usable: Bool[np.ndarray, "region draw"]) -> Int[np.ndarray, " member"]:
-    return is_usable.nonzero()[0].astype(np.int32)

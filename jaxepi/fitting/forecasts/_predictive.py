@@ -8,22 +8,28 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...observe import Expected, Family
+from ...observe import Expected, NoiseFamily, PeriodLike, Spread, TimesLike
 from ...runtime import eager_jit
-from ..problem import is_least_squares
 from ..search import Estimate
-from ._ensemble import QUANTILES, Ensemble, Projection, ensemble_of
-from ._tables import central_range
+from ..uncertainty import Draws, central_range, scattered
+from ._projection import QUANTILES, Projection, draws_for
 
 # The new observations drawn at each time for a band.
 _NEW_OBSERVATIONS = 4000
 
 
-class Forecast:
+class Predictive:
     """At the times `ts`, or at the data's own. Only the `regions` get bands. Each part is computed on first use."""
 
     def __init__(
-        self, estimate: Estimate, ts: Any, period: Any, regions: np.ndarray, level: float, draws: int, seed: int
+        self,
+        estimate: Estimate,
+        ts: "TimesLike | None",
+        period: PeriodLike,
+        regions: np.ndarray,
+        level: float,
+        draws: int | Draws,
+        seed: int,
     ) -> None:
         self._arguments = (estimate, copy.copy(ts), copy.copy(period), regions, level, draws, seed)
         self.estimate = estimate
@@ -31,7 +37,7 @@ class Forecast:
         self.level = level
         self._draws = draws
         self._seed = seed
-        self._noises = estimate.objective.posterior.predictor.noises
+        self._noises = estimate.predictor.noises
         self.times = [one._times for one in estimate.series]
         self._observation_bands: dict[int, np.ndarray] = {}
         self._projection = None
@@ -44,17 +50,17 @@ class Forecast:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The seed settles every part, so a copy computes the same again.
-        return Forecast, self._arguments
+        return Predictive, self._arguments
 
-    def of_regions(self, regions: np.ndarray) -> "Forecast":
+    def of_regions(self, regions: np.ndarray) -> "Predictive":
         """The same for fewer regions, which is quicker unless the bands are already known."""
         if np.array_equal(regions, self.regions) or "_drawn" in vars(self):
             return self
-        return Forecast(*self._arguments[:3], regions, *self._arguments[4:])
+        return Predictive(*self._arguments[:3], regions, *self._arguments[4:])
 
     @functools.cached_property
-    def ensemble(self) -> Ensemble:
-        return ensemble_of(self.estimate, self._draws, self._seed, self.regions)
+    def draws(self) -> Draws:
+        return draws_for(self.estimate, self._draws, self._seed, self.regions)
 
     @functools.cached_property
     def means(self) -> list[Float[np.ndarray, "region time"]]:
@@ -67,7 +73,7 @@ class Forecast:
     @functools.cached_property
     def ok(self) -> np.ndarray:
         is_finite = [np.isfinite(mean).all((1, 2)) for mean in self._drawn.means]
-        return self.ensemble.ok & np.all(is_finite, axis=0)
+        return self.draws.ok & np.all(is_finite, axis=0)
 
     @functools.cached_property
     def mean_bands(self) -> list[Float[np.ndarray, "2 region time"]]:
@@ -97,12 +103,12 @@ class Forecast:
     def _drawn(self) -> Expected:
         """With the axes (region, draw, time)."""
         estimate = self.estimate
-        draws = self.ensemble.draws
+        draws = self.draws
         if self._projection is None and not estimate.objective.prefers_gradients:
             expected = _at_the_data(estimate, draws.points)
         else:
             expected = (self._projection or Projection(estimate, -np.inf)).at_draws(_expected, draws, self._seed)
-        for i in (i for i, one in enumerate(estimate.series) if is_least_squares(one)):
+        for i in estimate.least_squares:
             # A least-squares sigma is too small, and a refit's by as much again. Scaling by that ratio undoes it.
             sigma = estimate.expected.spreads[i][:, None]
             ratio = np.nan_to_num(sigma / draws.sigmas[..., None], nan=1.0)
@@ -115,19 +121,16 @@ class Forecast:
 def _at_the_data(estimate: Estimate, points: Float[np.ndarray, "region draw free"]) -> Expected:
     """By the fit's own program, which is compiled already."""
     is_usable = ~np.isnan(points[..., 0])
-    apart = estimate.objective.replaced(slots=np.arange(estimate.box.size)[None])
-    _, expected = apart.by_region(points[is_usable], is_usable.nonzero()[0])
-
-    def scattered(leaf: np.ndarray) -> np.ndarray:
-        whole = np.full(is_usable.shape + leaf.shape[2:], np.nan)
-        whole[is_usable] = leaf[:, 0]
-        return whole
-
-    return jax.tree.map(scattered, expected)
+    _, expected = estimate.objective.apart().by_region(points[is_usable], is_usable.nonzero()[0])
+    return jax.tree.map(lambda leaf: scattered(leaf[:, 0], is_usable), expected)
 
 
 def _mixture_quantiles(
-    noise: Family, means: Float[np.ndarray, "draw time"], spreads: Any, level: float, random: np.random.Generator
+    noise: NoiseFamily,
+    means: Float[np.ndarray, "draw time"],
+    spreads: Spread,
+    level: float,
+    random: np.random.Generator,
 ) -> Float[np.ndarray, "2 time"]:
     """The band for a new observation.
 

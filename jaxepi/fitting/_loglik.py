@@ -1,26 +1,16 @@
 """The verb `loglik`."""
 
-import functools
-import math
 from collections.abc import Sequence
-from typing import Any
 
 import diffrax
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..model import InitialState, Model, Params, common_shape
+from ..observe import Data, Observations, Observed, Start, profiled_log_density
 from ..runtime import is_traced
 from ..solve import Method, warn_of_trouble
-from ._clock import Start
-from ._density import Data, completed, log_density, shielded
-from ._model import Expected
-from ._observations import Observations
-from ._observed import Observed
-from ._series import SeriesModel
-from ._weekdays import RATIO_BOUNDS, best_factors
+from .problem import solved
 
 
 def loglik(
@@ -69,47 +59,10 @@ def loglik(
     members = observation_model.bind(observations.params, observations.y0, batches=batches)
     shape = common_shape({"params": members.shape, "the data's regions": regions.shape})
     region = members.flatten(np.arange(regions.count).reshape(regions.shape)) if batches else None
-    expected, status = observation_model.expected(members, method, region)
+    ys, status = solved(observation_model, members, method)
     if not is_traced(status):
         states = observation_model.dynamics.states
         warn_of_trouble(np.broadcast_to(status, members.count), np.empty((0, 1)), states, members.shape)
     data = Data.of(observation_model.noises, observations.values)
-    return _log_density(observation_model.series, expected, data, members.shape, shape)
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _log_density(
-    series: tuple[SeriesModel, ...], expected: Expected, data: Data, batch: tuple[int, ...], shape: tuple[int, ...]
-) -> Array:
-    """`expected` runs over the flattened `batch` of members, which broadcasts with the data's regions to `shape`."""
-
-    def unflattened(leaf: Array) -> Array:
-        own = leaf.shape[1:]
-        return jnp.broadcast_to(jnp.broadcast_to(leaf, (math.prod(batch), *own)).reshape(batch + own), shape + own)
-
-    noises = [one.reporting.noise for one in series]
-    values = [jnp.broadcast_to(own, shape + own.shape[-1:]) for own in data.values]
-    data = Data(values, jnp.broadcast_to(data.constant, shape))
-    expected, is_usable = shielded(noises, jax.tree.map(unflattened, expected))
-    each = zip(series, values, *completed(expected, data), strict=True)
-    expected = expected._replace(means=[_with_best_weekdays(*own) for own in each])
-    return jnp.where(is_usable, log_density(noises, completed(expected, data), data), jnp.nan)
-
-
-def _with_best_weekdays(series: SeriesModel, values: Array, mean: Array, spread: Any) -> Array:
-    """The means, times the weekday factors of greatest likelihood if those were left open."""
-    weekdays = series.reporting.weekdays
-    if not weekdays or not weekdays.is_profiled:
-        return mean
-
-    def by_day(rows: Array) -> Array:
-        return jnp.where(jnp.isnan(values), 0, jnp.abs(rows)) @ jax.nn.one_hot(series.days, 7, dtype=mean.dtype)
-
-    def log_density_at(factors: Array) -> Array:
-        return series.reporting.noise.log_density(values, mean * factors[..., series.days], spread)
-
-    ratios = jnp.nan_to_num(by_day(values) / by_day(mean), posinf=0)
-    largest = ratios.max(-1, keepdims=True)
-    start = jnp.maximum(ratios / jnp.where(largest > 0, largest, 1), RATIO_BOUNDS[0])
-    factors = best_factors(log_density_at, jax.lax.stop_gradient(start), weekdays.has_data)
-    return mean * factors[..., series.days]
+    expected = observation_model.expected(ys, members, region)
+    return profiled_log_density(observation_model.series, expected, data, members.shape, shape)

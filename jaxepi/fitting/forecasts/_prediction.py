@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...observe import after, on_clock
-from ._forecast import Forecast
-from ._tables import Table
+from ...observe import RegionsLike, after, on_clock
+from ...runtime import NotebookView
+from ._predictive import Predictive
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,13 +14,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Prediction(Table, np.lib.mixins.NDArrayOperatorsMixin):
+class Prediction(NotebookView, np.lib.mixins.NDArrayOperatorsMixin):
     """One series at the times `ts`. Its arrays have time last, after any axes over the regions.
 
     Indexing, arithmetic and `np.asarray` act on the mean. The bands and samples are computed on first use.
     """
 
-    def __init__(self, forecast: Forecast, series: int) -> None:
+    def __init__(self, forecast: Predictive, series: int) -> None:
         self._forecast = forecast
         self._series = series
         self._estimate = forecast.estimate
@@ -28,10 +28,10 @@ class Prediction(Table, np.lib.mixins.NDArrayOperatorsMixin):
     def __repr__(self) -> str:
         return f"<Prediction of {self._estimate.series[self._series]._label!r} at {len(self.ts)} times>"
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.mean, dtype)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if any(isinstance(x, Prediction) for x in options.get("out", ())):
             return NotImplemented
         return getattr(ufunc, method)(*(x.mean if isinstance(x, Prediction) else x for x in inputs), **options)
@@ -79,8 +79,8 @@ class Prediction(Table, np.lib.mixins.NDArrayOperatorsMixin):
 
     @property
     def method(self) -> Any:
-        """Where the draws came from: "laplace", or "bootstrap" if the unknowns are few or the approximation is poor."""
-        return self._estimate.shaped(self._forecast.ensemble.methods)
+        """Where the draws came from: "laplace", "bootstrap" or "nuts"."""
+        return self._estimate.shaped(self._forecast.draws.method)
 
     @property
     def ok(self) -> Any:
@@ -100,7 +100,7 @@ class Prediction(Table, np.lib.mixins.NDArrayOperatorsMixin):
         index = self._estimate.regions.index(pd.Index(self.ts, name="time"))
         return pd.DataFrame(dict(zip(names, columns, strict=True)), index)
 
-    def plot(self, *, ax: "Axes | None" = None, regions: Any = None, log: bool = False) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None, regions: RegionsLike = None, log: bool = False) -> "Figure":
         """Draw the mean and its bands over the data.
 
         Args:
@@ -112,11 +112,11 @@ class Prediction(Table, np.lib.mixins.NDArrayOperatorsMixin):
             The figure.
         """
         shown = self._estimate.regions.shown(regions)
-        return draw_forecast(self._forecast.of_regions(shown), shown, [self._series], bands=True, ax=ax, log=log)
+        return draw_predictive(self._forecast.of_regions(shown), shown, [self._series], bands=True, ax=ax, log=log)
 
 
-def draw_forecast(
-    forecast: Forecast, regions: np.ndarray, series: list[int], *, bands: bool, ax: Any, log: bool
+def draw_predictive(
+    forecast: Predictive, regions: np.ndarray, series: list[int], *, bands: bool, ax: "Axes | None", log: bool
 ) -> "Figure":
     from ...plot import FitPanel, draw_fits
 

@@ -11,14 +11,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ...model import is_schedule, labels_of
-from ...observe import Regions, as_times, on_clock, time_text
-from ...runtime import eager_jit, float_type, map_members, shared, suggestion
-from ...solve import Method, Problem, Solution, integrate
-from ..problem import ModelPredictor, checked_count, checked_level
+from ...observe import Regions, RegionsLike, TimesLike, on_clock
+from ...runtime import NotebookView, eager_jit, float_type, map_members, shared, suggestion
+from ...solve import Method, Solution
+from ..problem import ModelPredictor, Values, checked_level, for_all_members, solved
 from ..search import Estimate
-from ._ensemble import QUANTILES, Projection, ensemble_of
-from ._quantity import resolved
-from ._tables import Table, central_range
+from ..uncertainty import central_range, resolved
+from ._projection import QUANTILES, DrawsLike, Projection, checked_draws, draws_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Path(Table):
+class Path(NotebookView):
     """A quantity through time, from `Fit.path` or `Fit.rt`. Its arrays have time last, after any axes over regions.
 
     Attributes:
@@ -37,8 +36,7 @@ class Path(Table):
         mean: The quantity at the estimate. Past the data, a random walk keeps its last value.
         mean_band: `(low, high)`, given the uncertainty in the parameters and in the future of any random walk.
         samples: The draws behind the band, of shape `(*regions, draw, time)`.
-        method: Where the draws came from: "laplace", or "bootstrap" if the unknowns are few or the approximation is
-            poor.
+        method: Where the draws came from: "laplace", "bootstrap" or "nuts".
         ok: Whether the fit converged, and the band rests on draws that could be made and solved.
     """
 
@@ -69,7 +67,7 @@ class Path(Table):
         columns = zip(("mean", "mean_low", "mean_high"), map(np.ravel, (self.mean, *self.mean_band)), strict=True)
         return pd.DataFrame(dict(columns), self._regions.index(pd.Index(self.ts, name="time")))
 
-    def plot(self, *, ax: "Axes | None" = None, regions: Any = None, log: bool = False) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None, regions: RegionsLike = None, log: bool = False) -> "Figure":
         """Draw the path and its band.
 
         Args:
@@ -90,7 +88,9 @@ class Path(Table):
         return draw_paths(self.name, self.ts[order], panels, self.level, note, self._threshold, ax=ax, log=log)
 
 
-def parameter_path(estimate: Estimate, name: str, ts: Any, level: float, draws: int, seed: int) -> Path:
+def parameter_path(
+    estimate: Estimate, name: str, ts: "TimesLike | None", level: float, draws: DrawsLike, seed: int
+) -> Path:
     estimate.estimation.model("a path")
     shapes = dict.fromkeys(estimate.estimation.fixed, ()) | dict(estimate.box.shapes)
     declared = estimate.estimation.observations.model.dynamics.params.shapes
@@ -108,14 +108,14 @@ def parameter_path(estimate: Estimate, name: str, ts: Any, level: float, draws: 
     return _path(estimate, label, program, None, ts, level, draws, seed)
 
 
-def rt_path(estimate: Estimate, ts: Any, level: float, draws: int, seed: int) -> Path:
+def rt_path(estimate: Estimate, ts: "TimesLike | None", level: float, draws: DrawsLike, seed: int) -> Path:
     from ...analysis import rt
 
     model = estimate.estimation.model("Rt")
     shapes = tuple(estimate.estimation.observations.model.dynamics.states.shapes.items())
 
     def program(clock: np.ndarray) -> Callable[..., Any]:
-        def of_members(predictor: ModelPredictor, method: Method, values: Any, region: Any) -> Any:
+        def of_members(predictor: ModelPredictor, method: Method, values: Values, region: Array) -> Any:
             ys, status = _states_at(clock, predictor, method, values, region)
             params = resolved(estimate, jax.device_get(_params(predictor, values, region)) | predictor.given_common)
             own = {name: params[name] for name in model.params}
@@ -131,21 +131,27 @@ def _path(
     name: str,
     program: Callable[[np.ndarray], Callable[..., Any]],
     threshold: float | None,
-    ts: Any,
+    ts: "TimesLike | None",
     level: float,
-    draws: int,
+    draws: DrawsLike,
     seed: int,
 ) -> Path:
     """`program(times on the clock)` is one for `Projection`."""
     level = checked_level(level)
-    draws = checked_count(draws, "draws")
-    times, clock = _checked_times(estimate, ts)
+    draws = checked_draws(estimate, draws)
+    observations = estimate.estimation.observations
+    if ts is None:
+        times = np.unique(np.concatenate([one._times for one in estimate.series]))
+    else:
+        times = observations.checked_times(ts)
+        observations.check_started(times)
+    clock = on_clock(times, observations.origin)
     increasing, order = np.unique(clock, return_inverse=True)
     compiled = program(increasing.astype(float_type()))
     projection = Projection(estimate, clock.max())
     mean = projection.at_estimate(compiled)[:, order]
-    ensemble = ensemble_of(estimate, draws, seed, np.arange(estimate.regions.count))
-    samples = projection.at_draws(compiled, ensemble.draws, seed)[..., order]
+    drawn = draws_for(estimate, draws, seed, np.arange(estimate.regions.count))
+    samples = projection.at_draws(compiled, drawn, seed)[..., order]
     low, high = central_range(samples, level, QUANTILES)
     return Path(
         name=name,
@@ -154,32 +160,16 @@ def _path(
         mean=estimate.shaped(mean),
         mean_band=(estimate.shaped(low), estimate.shaped(high)),
         samples=estimate.shaped(samples),
-        method=estimate.shaped(ensemble.methods),
-        ok=estimate.shaped(ensemble.ok & np.isfinite(samples).all((1, 2))),
+        method=estimate.shaped(drawn.method),
+        ok=estimate.shaped(drawn.ok & np.isfinite(samples).all((1, 2))),
         _regions=estimate.regions,
         _threshold=threshold,
     )
 
 
-def _checked_times(estimate: Estimate, ts: Any) -> tuple[np.ndarray, np.ndarray]:
-    """As given, by default every time of the data, and on the model's clock."""
-    observations = estimate.estimation.observations
-    if ts is None:
-        times = np.unique(np.concatenate([one._times for one in estimate.series]))
-    else:
-        times = np.array(as_times(ts, "ts"), ndmin=1)
-    if times.ndim != 1 or not times.size or not np.isfinite(times).all():
-        raise ValueError(f"ts is {ts!r:.60}. Give a list of one or more times or dates, with none missing.")
-    clock = on_clock(times, observations.origin)
-    t0 = observations.model.t0
-    if ts is not None and not t0.name and clock.min() < t0.number:
-        raise ValueError(f"ts holds {time_text(times.min())}, which is before the model starts. Give later times.")
-    return times, clock
-
-
 @functools.partial(eager_jit, static_argnums=(0, 1))
 def _parameter_at(
-    name: str, element: int, clock: Array, predictor: ModelPredictor, method: Method, values: Any, region: Array
+    name: str, element: int, clock: Array, predictor: ModelPredictor, method: Method, values: Values, region: Array
 ) -> tuple[Array, Array]:
     members = predictor.members(values, region)
 
@@ -192,13 +182,10 @@ def _parameter_at(
 
 
 @functools.partial(eager_jit, effort="some")
-def _states_at(clock: Array, predictor: ModelPredictor, method: Method, values: Any, region: Array) -> Any:
+def _states_at(clock: Array, predictor: ModelPredictor, method: Method, values: Values, region: Array) -> Any:
     observation = predictor.observation
-    members = predictor.members(values, region)
-    t0 = observation.t0.value(members.params | members.extras)
-    problem = Problem.of(observation.dynamics, members, t0, clock[None], observation.dynamics.states.names)
-    result = integrate(problem, method)
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(region), *leaf.shape[1:])), (result.ys, result.status))
+    observation = dataclasses.replace(observation, ts=clock, saved=observation.dynamics.states.names)
+    return for_all_members(solved(observation, predictor.members(values, region), method), len(region))
 
 
 _params = eager_jit(lambda predictor, values, region: predictor.params(values, region))
