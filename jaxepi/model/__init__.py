@@ -5,6 +5,7 @@ from ._dynamics import Dynamics
 from ._events import Event
 from ._flows import Flow, ImportedFlow, Rates
 from ._initial import flatten_batch, named_states
+from ._labels import LabelMatcher
 from ._members import Members, all_true, bind
 from ._model import Model, dynamics_of
 from ._named import NamedValues, UnknownName, named_values
@@ -51,6 +52,7 @@ __all__ = [
     "ImportedFlow",
     "ImportedVar",
     "InitialState",
+    "LabelMatcher",
     "Layout",
     "Members",
     "Model",

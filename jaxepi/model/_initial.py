@@ -9,21 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..runtime import array_module, detach_unless, float_type, is_traced, listed, suggestion
+from ._labels import LabelMatcher, axes_of
 from ._named import NamedValues, named_values
 from ._schedules import is_schedule
 from ._values import Params, Shape, States, as_floats, as_mapping, batch_shape, common_shape
 from ._variables import Layout
 
 
-def named_states(states: Layout, y: Any, what: str = "y0") -> dict[str, Any]:
+def named_states(states: Layout, y: Any, what: str = "y0", labels: LabelMatcher | None = None) -> dict[str, Any]:
     """Each state's array, batch axes first, from a mapping or from an array with states last."""
-    if hasattr(y, "_asdict") or (hasattr(y, "keys") and not _has_positional_index(y)):
-        given = as_mapping(y, what)
+    labels = labels or LabelMatcher()
+    given = _by_name(y, what)
+    if given is not None:
         for name in given:
             if name not in states.names:
                 raise ValueError(f"{what} names {name!r}, which is not a state. {suggestion(name, states.names)}")
-        return {name: _state(given.get(name, 0.0), shape, f"{what}[{name!r}]") for name, shape in states.shapes.items()}
-    flat = as_floats(y, what)
+        return {
+            name: _state(given.get(name, 0.0), shape, f"{what}[{name!r}]", labels)
+            for name, shape in states.shapes.items()
+        }
+    flat = as_floats(labels.array(y, 1, what), what)
     if flat.shape[-1:] != (states.size,):
         raise ValueError(
             f"{what} has shape {flat.shape}, but its last axis must hold the {states.size} values of "
@@ -32,12 +37,19 @@ def named_states(states: Layout, y: Any, what: str = "y0") -> dict[str, Any]:
     return states.split(flat)
 
 
-def _has_positional_index(y: Any) -> bool:
-    return not isinstance(y, Mapping) and not any(isinstance(key, str) for key in y.keys())  # noqa: SIM118
+def _by_name(y: Any, what: str) -> dict[str, Any] | None:
+    """None if it has the states by position."""
+    if axes := axes_of(y):
+        if not any(isinstance(label, str | tuple) for label in axes[-1]):
+            return None
+        return as_mapping(y if hasattr(y, "keys") else y.to_dataset(y.dims[-1]), what)
+    if isinstance(y, list | tuple) and not hasattr(y, "_asdict") and any(map(axes_of, y)):
+        raise TypeError(f"{what} is a list of labelled rows. Make them one DataFrame, with a column for each state.")
+    return as_mapping(y, what) if hasattr(y, "_asdict") or hasattr(y, "keys") else None
 
 
-def _state(value: Any, shape: Shape, what: str) -> Any:
-    value = as_floats(value, what)
+def _state(value: Any, shape: Shape, what: str, labels: LabelMatcher) -> Any:
+    value = as_floats(labels.array(value, len(shape), what), what)
     if value.ndim == 0 and shape:
         return value + np.zeros(shape, float_type())
     batch_shape(value, shape, what)
@@ -45,13 +57,17 @@ def _state(value: Any, shape: Shape, what: str) -> Any:
 
 
 def evaluate_initial(
-    function: Callable[[NamedValues], States], states: Layout, params: Params, batches: Mapping[str, Shape]
+    function: Callable[[NamedValues], States],
+    states: Layout,
+    params: Params,
+    batches: Mapping[str, Shape],
+    labels: LabelMatcher,
 ) -> tuple[dict[str, Any], set[str]]:
     """Call `function` for each member, as if it were alone. Returns the states and the parameters it read."""
     reads: set[str] = set()
 
     def for_member(values: Params) -> dict[str, Any]:
-        return named_states(states, function(named_values(values, reader="y0", reads=reads)), "y0(p)")
+        return named_states(states, function(named_values(values, reader="y0", reads=reads)), "y0(p)", labels)
 
     first = {name: _first_member(value, batches[name]) for name, value in params.items()}
     initial = for_member(first)

@@ -19,11 +19,11 @@ from ..runtime import (
     map_members,
     shared,
     suggestion,
-    warn,
     with_placement,
 )
 from ._dynamics import Dynamics
 from ._initial import evaluate_initial, flatten_batch, named_states
+from ._labels import LabelMatcher
 from ._schedules import Schedule, array_names, is_schedule, resolve_names, time_function
 from ._trees import ParameterTree, is_surely_a_tree
 from ._values import (
@@ -87,8 +87,9 @@ def bind(
     `constant_for`. `check_count` may refuse the number of members before any memory is spent on them.
     """
     params = as_mapping(params, "params")
-    given, in_schedules = resolve_names(params, dynamics.params.shapes)
     shapes = array_names(params, dynamics.params.shapes) | dict(own_shapes or {}) | dynamics.params.shapes
+    labels = LabelMatcher()
+    given, in_schedules = resolve_names(labels.params(params, shapes), dynamics.params.shapes)
     _check_missing(dynamics, given, also_read)
     names = [*dynamics.params.names, *(name for name in given if name not in dynamics.params.names)]
     values: dict[str, Any] = {}
@@ -112,9 +113,9 @@ def bind(
     reads: set[str] = set()
     initial = None
     if callable(y0):
-        initial, reads = evaluate_initial(y0, dynamics.states, values, own_batches)
+        initial, reads = evaluate_initial(y0, dynamics.states, values, own_batches, labels)
     elif y0 is not None:
-        initial = named_states(dynamics.states, y0, y0_name)
+        initial = named_states(dynamics.states, y0, y0_name, labels)
     _check_unread(dynamics, names, {*reads, *also_read, *in_schedules})
     for name, value in (initial or {}).items():
         what, own_shape = f"{y0_name}[{name!r}]", dynamics.states.shapes[name]
@@ -179,11 +180,6 @@ def _parameter(name: str, value: Any, shape: Shape, bounds: Bounds) -> tuple[Any
         return type(value)(times, levels), batch, all_true(verdicts)
     if callable(value):
         return time_function(value, shape, what), (), True
-    if type(getattr(value, "index", None)).__name__ in ("DatetimeIndex", "PeriodIndex"):
-        warn(
-            f"{what} is indexed by date, but is taken as a batch of constant values, one simulation for each. For a "
-            "parameter that changes in time, use jaxepi.piecewise(times, values) or jaxepi.interpolated(times, values)."
-        )
     value = as_floats(value, what)
     if value.ndim == 0 and shape:
         value = array_module(value).broadcast_to(value, shape)

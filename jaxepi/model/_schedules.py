@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from ..runtime import array_module, float_type, is_traced, listed
 from ..tracing import Traced, trace
+from ._labels import axes_of, in_order_of_times
 from ._values import UNBOUNDED, Params, Shape, as_floats, check_bounds, check_order
 
 Entry = float | str | datetime.datetime
@@ -170,6 +171,9 @@ def interpolated(times: Entries, values: Entries) -> Any:
 
 def _schedule(kind: type[Schedule], times: Any, values: Any) -> Schedule | NamedSchedule:
     named_times = _entries(times, f"{kind.maker} times")
+    if axes_of(values) and not isinstance(named_times, str):
+        (count,) = (len(named_times),) if named_times else np.shape(times)[-1:] or (1,)
+        values = in_order_of_times(values, times, count + kind.spare_values, f"{kind.maker} values")
     named_values = _entries(values, f"{kind.maker} values")
     array: Any = None if named_values else as_floats(values, f"{kind.maker} values", copy=True)
     if not named_times:

@@ -88,7 +88,11 @@ def as_mapping(value: Any, what: str) -> dict[str, Any]:
         return dict(value._asdict())
     if not hasattr(value, "keys"):
         raise TypeError(f"{what} must be a mapping from name to value, such as a dict, not a {type(value).__name__}.")
-    return dict(value)
+    mapping = dict(value)
+    if type(value) is not dict and len(mapping) < len(names := list(value.keys())):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"{what} has the label {twice!r} more than once. Keep one.")
+    return mapping
 
 
 def batch_shape(value: Any, shape: Shape, what: str) -> Shape:

@@ -9,7 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..model import Schedule, array_names, as_floats, as_mapping, batch_shape, common_shape, is_surely_a_tree
+from ..model import (
+    LabelMatcher,
+    Schedule,
+    array_names,
+    as_floats,
+    as_mapping,
+    batch_shape,
+    common_shape,
+    is_surely_a_tree,
+)
 from ..runtime import float_type, is_traced, suggestion
 
 Shape = tuple[int, ...]
@@ -74,6 +83,7 @@ class Batch:
             )
         own = own_shapes(shapes, given)
         own = array_names(given, own) | own
+        given = LabelMatcher().params(given, own)
         self._columns: dict[str, _Column] = {}
         self._params = {name: self._read(name, value, own.get(name, ())) for name, value in given.items()}
         try:
