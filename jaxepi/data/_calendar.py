@@ -1,13 +1,14 @@
 """Settling, from a whole column, what its dates mean: the order of day and month, and the system of weeks."""
 
 import datetime
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
 import epiweeks
 
 from ._dates import Written, calendar_date
-from ._text import mentions, quote, unit_named, words
+from ._text import mentions, names_a_start, quote, unit_named, words
 
 Dates = dict[str, datetime.date | None]
 # What a result's `attrs` say of its times: their "period", and for weeks with dates their "first_weekday".
@@ -43,19 +44,34 @@ def resolve(
         return dates, {"period": "week", "first_weekday": _MONDAY if known[0].weekday() == _MONDAY else _SUNDAY}
     if known and not weekly and not of_kind("day", "unordered"):
         return dates, {"period": "month"}
-    return dates, _named_period(known, name)
+    return dates, _named_period(known, name, notes)
 
 
-def _named_period(dates: list[datetime.date], name: str) -> Attrs:
-    """The period that full dates begin, if their column is called something like week_start or month."""
+def _named_period(dates: list[datetime.date], name: str, notes: list[str]) -> Attrs:
+    """The period that full dates begin, if their column is called something like start_date or month."""
     unit = unit_named(name)
+    is_start = names_a_start(name)
     if not dates or mentions(name, "end"):
         return {}
+    gaps = Counter((later - earlier).days for earlier, later in itertools.pairwise(sorted(set(dates))))
+    # The commonest, and the shortest among equals, since rows may be absent.
+    gap = min(gaps, key=lambda days: (-gaps[days], days), default=0)
     ((weekday, count),) = Counter(date.weekday() for date in dates).most_common(1)
-    if unit == "week" and mentions(name, "start") and count > len(dates) / 2:
+    are_weeks = (unit == "week" or gap == 7) and count > len(dates) / 2
+    if is_start and are_weeks:
         return {"period": "week", "first_weekday": weekday}
-    if unit in ("month", "year") and all(date.day == 1 and (unit == "month" or date.month == 1) for date in dates):
-        return {"period": unit}
+    if all(date.day == 1 for date in dates):
+        if unit == "month" or (is_start and 28 <= gap <= 31):
+            return {"period": "month"}
+        if (unit == "year" or (is_start and gap in (365, 366))) and all(date.month == 1 for date in dates):
+            return {"period": "year"}
+    elif (is_start and gap > 1 and gaps[gap] > gaps.total() / 2) or (
+        unit == "week" and gap == 7 and weekday == _MONDAY
+    ):
+        notes.append(
+            f"The dates in {quote(name)} look like the first days of periods of {gap} days, but Observed takes each as "
+            f"the last day of its count. If they are first days, move them: data.index += pd.Timedelta(days={gap - 1})."
+        )
     return {}
 
 

@@ -1,7 +1,7 @@
 """From records to one value for each time and group: adding up or counting rows, and turning totals into counts."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from ._layout import COUNT_ADVICE
 from ._options import Options
 from ._records import Records
 from ._table import TextTable
-from ._text import describes_a_case, listing, means, quote
+from ._text import describes_a_case, listing, means, quote, spelling
 
 # A first total this many times the counts that follow is a backlog, not one period's cases.
 _BACKLOG_RATIO = 5
@@ -38,6 +38,8 @@ def tabulate(records: Records, table: TextTable, options: Options, notes: list[s
             "If the cells are formulas, open the workbook and save it again."
         )
     groups = table.cells[records.rows, table.find(options.by, "by")] if options.by else records.name or ""
+    if options.by:
+        _note_spellings(pd.unique(groups), options.by, notes)
     long = pd.DataFrame({"time": records.times, "group": groups, "value": records.values, "row": records.rows})
     if options.combine == "count":
         counts = long.groupby(["time", "group"])["value"].sum().unstack(fill_value=0.0)
@@ -68,6 +70,19 @@ def tabulate(records: Records, table: TextTable, options: Options, notes: list[s
     advice = " Such corrections are kept. For a count likelihood, mark them missing with data.mask(data < 0)."
     _note(frame < 0, what, notes, frame, advice)
     return frame.rename_axis(index=records.times.name, columns=None)
+
+
+def _note_spellings(labels: Iterable[str], column: str, notes: list[str]) -> None:
+    alike: dict[str | float, list[str]] = {}
+    for label in labels:
+        # A spreadsheet saves the code 01 as 1, and pandas saves 1 as 1.0.
+        is_whole = re.fullmatch(r"\d+(\.0)?", label)
+        alike.setdefault(float(label) if is_whole else spelling(label), []).append(label)
+    if doubtful := [" and ".join(map(quote, same)) for same in alike.values() if len(same) > 1]:
+        notes.append(
+            f"by: labels in {quote(column)} may be spellings of one name, but each was given a column of its own: "
+            f"{listing(doubtful)}. If they are one, make them the same in the file, or add those columns up."
+        )
 
 
 def _with_zeros(counts: pd.DataFrame, records: Records, notes: list[str]) -> pd.DataFrame:

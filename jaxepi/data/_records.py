@@ -22,7 +22,7 @@ from ._layout import date_headers, rows_named, time_columns, value_columns
 from ._numbers import is_missing, number_readings, parse_values
 from ._options import Options
 from ._table import TextTable
-from ._text import choices, fold, listing, quote, tidy
+from ._text import choices, fold, listing, quote, spelling, tidy
 from ._times import parse_times, time_texts
 from ._typed import as_text
 
@@ -132,7 +132,7 @@ def _select_rows(table: TextTable, where: Mapping[str, Sequence[Any]], notes: li
             if not exact and len(found) > 1:
                 notes.append(f"where: {value!r} matches {listing(map(quote, found))} in {quote(name)}. All were kept.")
             kept.update([tidy(value)] if exact else found)
-            alike.update(found)
+            alike.update(found, (text for text in present if spelling(text) == spelling(found[0])))
         if alike - kept:
             notes.append(
                 f"where: rows with {listing(map(quote, sorted(alike - kept)))} in {quote(name)} were left out. "

@@ -20,14 +20,21 @@ _WORDS = {
     "iso week": "woche meldewoche kalenderwoche kw settimana vecka veckonummer uge uke",
     "day": "day days tag jour dia giorno dag 日",
     "hour": "hour hours",
-    "start": "start starting begin beginning commencing",
-    "end": "end ending",
+    "start": "start starts starting begin begins beginning commencing from first wc beginn anfang von debut inicio "
+    "inizio desde",
+    "end": "end ends ending ended to until last ende bis fin fine hasta",
     "of a case": "id uid caseid identifier age alter edad idade leeftijd alder 年龄",
     "date": "date datum data fecha 日期 日付",
     "time": "t time times hour hours",
     "total": "total totals totale totalt totaal sum summe subtotal gesamt insgesamt all overall nation national "
     "合计 总计 合計",
 }
+# What may stand around "start" in a name without spaces, as in weekstartdate or Wochenbeginn.
+_RUN_TOGETHER = re.compile(
+    r"(\w*(week|wk|period|date|wochen|month))?(start|begin|anfang)(n?ing|n|s)?(date|dt|datum|day)?"
+)
+# Marks that do not tell two labels apart: not the point in 1.5, nor the signs in 0-4, 65+ and <5.
+_IDLE_MARKS = re.compile(r"(?<!\d)[. ]|[. ](?!\d)|(?<=[^\W\d])['-](?=[^\W\d])|[,*]$|,(?=\D)")
 _QUALIFIERS = {"iso", "mmwr", "epi", "number"}
 
 
@@ -46,6 +53,13 @@ def fold(text: str) -> str:
     return " ".join(plain(tidy(text)).casefold().replace("_", " ").split())
 
 
+def spelling(label: str) -> str:
+    """The form in which two labels may well be one, written with other capitals, accents or punctuation."""
+    # Only Latin, Greek and Cyrillic accents: in Japanese, a mark makes another letter.
+    bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", fold(label)))
+    return _IDLE_MARKS.sub("", bare)
+
+
 def words(text: str) -> list[str]:
     """Lower-case words without accents, split at camelCase too."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
@@ -60,6 +74,14 @@ def mentions(text: str, meaning: str) -> bool:
 def means(text: str, meaning: str) -> bool:
     """Whether the text says nothing else: "week" does, "cases per week" does not."""
     return len(set(words(text)) - _QUALIFIERS) == 1 and mentions(text, meaning)
+
+
+def names_a_start(text: str) -> bool:
+    """Whether a column says that its dates begin their periods, as PeriodStartDate, weekstart and "Week of" do."""
+    parts = words(text)
+    says_so = mentions(text, "start") or any(map(_RUN_TOGETHER.fullmatch, parts))
+    is_idiom = parts[-2:] in (["week", "of"], ["month", "of"]) or parts[:2] == ["w", "c"] or parts == ["weekof"]
+    return (says_so or is_idiom) and not mentions(text, "end")
 
 
 def names_a_time(text: str) -> bool:

@@ -115,6 +115,13 @@ def test_a_missing_year_is_named(read, times):
         ("date", ["2021-W01", "2021-W02"], {"period": "week", "first_weekday": 0}),
         ("mmwr_week", ["202101", "202102"], {"period": "week", "first_weekday": 6}),
         ("week_start", ["2023-01-01", "2023-01-08"], {"period": "week", "first_weekday": 6}),
+        *(
+            (name, ["2023-01-01", "2023-01-08", "2023-01-22"], {"period": "week", "first_weekday": 6})
+            for name in ("PeriodStartDate", "start_date", "weekstart", "Week of", "WEEKSTARTDATE", "w/c", "date_from")
+        ),
+        ("start_date", ["2023-01-01", "2023-02-01", "2023-03-01"], {"period": "month"}),
+        ("start_date", ["2023-01-02", "2023-01-03", "2023-01-09"], {}),
+        ("week_of_report", ["2023-01-01", "2023-01-08"], {}),
         ("week_ending", ["2023-01-01", "2023-01-08"], {}),
         ("date", ["2021-W01-3", "2021-W01-4"], {}),
         ("date", ["Jan 2021", "Feb 2021"], {"period": "month"}),
@@ -127,3 +134,43 @@ def test_a_missing_year_is_named(read, times):
 )
 def test_the_period_is_noted(read, name, times, attrs):
     assert read(with_times(*times, name=name)).attrs == attrs
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "shift"),
+    [("start_date", ["2023-01-02", "2023-01-16", "2023-01-30"], 13), ("week", ["2023-01-02", "2023-01-09"], 6)],
+)
+def test_first_days_that_would_be_taken_for_last_days_warn(read, name, times, shift):
+    with pytest.warns(UserWarning, match=f"look like the first days.*days={shift}"):
+        read(f"{name},cases\n" + "".join(f"{time},1\n" for time in times))
+
+
+def by_region(*labels):
+    return "date,region,cases\n" + "".join(f'2024-05-{day},"{label}",1\n' for label in labels for day in (13, 14))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("US", "us", "US.", "U.S."),
+        ("São Paulo", "Sao Paulo"),
+        ("Guinea-Bissau", "Guinea Bissau"),
+        ("Taiwan*", "Taiwan"),
+        ("01", "1"),
+        ("0 - 4", "0-4"),
+    ],
+)
+def test_spellings_of_one_label_warn(read, labels):
+    with pytest.warns(UserWarning, match="may be spellings of one name") as caught:
+        assert read(by_region(*labels), by="region").shape == (2, len(labels))
+    assert all(repr(label) in str(caught[0].message) for label in labels)
+
+
+def test_labels_that_differ_in_meaning_do_not_warn(read):
+    labels = ["65", "65+", "<65", "6-5", "6.5", "A+", "A-", "BA.1.1", "BA.11", "Niger", "Nigeria", "バリ", "パリ"]
+    assert read(by_region(*labels), value="cases", by="region").shape == (2, len(labels))
+
+
+def test_where_warns_of_a_spelling_with_other_punctuation(read):
+    with pytest.warns(UserWarning, match="'U.S.' in 'region' were left out"):
+        read(by_region("US", "U.S."), where={"region": "US"})
