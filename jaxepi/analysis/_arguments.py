@@ -51,7 +51,8 @@ def refuse_events(dynamics: Dynamics, verb: str) -> None:
     if dynamics.events:
         raise ValueError(
             f"The model has the events {listed(event.name for event in dynamics.events)}, which make states jump, and "
-            f"{verb} cannot treat those. Make the model without events=, or simulate it and use rt along the solution."
+            f"{verb} cannot treat those. Make the model without events= (pass events=False to read_sbml), or simulate "
+            "it and use rt along the solution."
         )
 
 

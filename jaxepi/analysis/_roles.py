@@ -137,7 +137,7 @@ def doubtful_inflows(probe: Probe, infected: np.ndarray, spreads: np.ndarray) ->
     if sum(route.is_new_infection(dynamics.infected) for route in dynamics.routes) == len(inflows):
         # Nothing else is new infection, so some of these must be: the only one, or those that need contact.
         matters &= _are_linear(probe, infected) & (matters.sum() > 1)
-    return tuple(route.name for route, is_doubtful in zip(inflows, matters, strict=True) if is_doubtful)
+    return tuple(dict.fromkeys(route.flow for route in itertools.compress(inflows, matters)))
 
 
 def _are_linear(probe: Probe, infected: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ _UNCHECKED = (
 )
 
 
-def read_document(path: Path) -> Any:
+def read_document(path: Path, *, with_events: bool = True) -> Any:
     """libSBML's document, which has a model with nothing in it that is refused outright."""
     _check_size(_contents(path))
     document = libsbml.readSBMLFromFile(str(path))
@@ -45,6 +45,8 @@ def read_document(path: Path) -> Any:
         raise ValueError("SBML Level 1 is not supported. Convert the file to Level 2 or 3 with libSBML")
     if document.getModel() is None:
         raise ValueError("it holds no model")
+    if not with_events:
+        document.getModel().getListOfEvents().clear()
     _check_features(document.getModel())
     return document
 
@@ -56,6 +58,9 @@ def validate(document: Any) -> None:
     a second for 50 functions that each call the next, and grows faster than the cube of their number.
     """
     copy = document.clone()
+    for package in _DESCRIPTIVE_PACKAGES:
+        if plugin := copy.getPlugin(package):
+            copy.disablePackage(plugin.getURI(), plugin.getPrefix())
     model = copy.getModel()
     laws = [reaction.getKineticLaw() for reaction in model.getListOfReactions()]
     zero = libsbml.parseL3Formula("0")
@@ -132,10 +137,11 @@ def _check_size(contents: bytes) -> None:
 
 
 def _raise_first_error(document: Any) -> None:
-    """A unit that is named but not defined changes no value, so it is let pass."""
+    """A unit that is named but not defined changes no value, nor does a fault in a drawing. Both are let pass."""
     for index in range(document.getNumErrors()):
         error = document.getError(index)
-        if (error.isError() or error.isFatal()) and error.getErrorId() != libsbml.DanglingUnitReference:
+        is_harmless = error.getErrorId() == libsbml.DanglingUnitReference or error.getPackage() in _DESCRIPTIVE_PACKAGES
+        if (error.isError() or error.isFatal()) and not is_harmless:
             message = " ".join(error.getMessage().split()).removesuffix(".")
             raise ValueError(f"libSBML reports error {error.getErrorId()} at line {error.getLine()}: {message}")
 
@@ -162,7 +168,11 @@ def _check_features(model: Any) -> None:
         if not reaction.isSetKineticLaw() or not reaction.getKineticLaw().isSetMath():
             raise ValueError(f"{described(reaction)} has no kinetic law, so its rate is unknown. Give it one")
     for event in model.getListOfEvents():
-        if event.isSetDelay() and event.getDelay().isSetMath():
-            raise ValueError(f"an event's delay is not supported, as in {described(event)}")
+        if event.isSetDelay() and event.getDelay().isSetMath() and not _is_zero(event.getDelay().getMath()):
+            raise ValueError(f"an event's delay, other than the number 0, is not supported, as in {described(event)}")
         if event.isSetPriority() and event.getPriority().isSetMath():
             raise ValueError(f"an event's priority is not supported, as in {described(event)}")
+
+
+def _is_zero(node: Any) -> bool:
+    return bool(node.isNumber()) and node.getValue() == 0

@@ -37,19 +37,23 @@ _TABLE_RTOL = 1e-9
 _PLACEHOLDER = "(none)"
 
 
-def read_sbml(path: FilePath, *, infected: str | Sequence[str] = ()) -> "SbmlModel":
+def read_sbml(
+    path: FilePath, *, infected: str | Sequence[str] = (), new: Mapping[str, bool] | None = None, events: bool = True
+) -> "SbmlModel":
     """Read a model in SBML Level 2 or 3. It needs the extra `sbml`.
 
     Args:
         path: The file, which may be compressed as `.gz` or `.bz2`.
         infected: The ids of the infected species, for R0.
+        new: For any reaction's id, whether it is new infection, as in `Flow`. Shedding is `{"shedding": False}`.
+        events: False leaves out the file's events, which R0, equilibria and bifurcations cannot treat.
 
     Returns:
         The model with its parameters and initial state, ready for every function.
 
     Raises:
         ValueError: If the file is damaged, is past the limits on size, or uses what is not supported: algebraic rules,
-            delays, priorities, fast reactions, constraints, or packages such as `comp` and `fbc`.
+            delays other than 0, priorities, fast reactions, constraints, or packages such as `comp` and `fbc`.
     """
     require("read_sbml", "libsbml")
     from ._document import read_document
@@ -57,10 +61,15 @@ def read_sbml(path: FilePath, *, infected: str | Sequence[str] = ()) -> "SbmlMod
 
     file = existing_file(path)
     infected = _as_names(infected)
+    new = as_mapping({} if new is None else new, "new")
     with reading(file):
-        equations = translate(read_document(file))
-        sbml = SbmlModel(equations, infected)
-    if doubts := _doubts_about(equations, infected):
+        equations = translate(read_document(file, with_events=events))
+    for reaction in new:
+        if reaction not in equations.reactions:
+            raise ValueError(f"new has {reaction!r}, which is no reaction. {suggestion(reaction, equations.reactions)}")
+    with reading(file):
+        sbml = SbmlModel(equations, infected, new)
+    if doubts := _doubts_about(equations, infected, new):
         warn(" ".join(doubts))
     return sbml
 
@@ -80,14 +89,14 @@ class SbmlModel:
     params: dict[str, float]
     y0: InitialState
 
-    def __init__(self, equations: SbmlEquations, infected: Collection[str]) -> None:
+    def __init__(self, equations: SbmlEquations, infected: Collection[str], new: Mapping[str, bool]) -> None:
         start = equations.initial_states(equations.params)
         for state, value in start.items():
             if not math.isfinite(value):
                 raise ValueError(f"{state!r} starts at {value}, and a state that is not finite is not supported")
         non_negative = [state for state in start if state in equations.compartments and start[state] >= 0]
         self._equations = equations
-        self.model = build_model(equations, infected=infected, non_negative=non_negative)
+        self.model = build_model(equations, infected=infected, new=new, non_negative=non_negative)
         self.params = dict(equations.params)
         self.y0 = initial_state(equations)
 
@@ -171,7 +180,11 @@ def _as_names(names: str | Collection[str]) -> list[str]:
 
 
 def build_model(
-    equations: SbmlEquations, *, infected: Collection[str] = (), non_negative: Collection[str] = ()
+    equations: SbmlEquations,
+    *,
+    infected: Collection[str] = (),
+    new: Mapping[str, bool] | None = None,
+    non_negative: Collection[str] = (),
 ) -> Model:
     """States that are not listed as `non_negative` may take any value."""
     events, memory = events_of(equations)
@@ -181,7 +194,7 @@ def build_model(
     }
     params = {name: ImportedVar(doc=_title(equations, name)) for name in equations.params}
     # A net rate does not say which of its terms are new infections.
-    new = {f"d{state}/dt": False for state in equations.rate_rules if state in infected}
+    new = {f"d{state}/dt": False for state in equations.rate_rules if state in infected} | dict(new or {})
     has_flows = bool(equations.reactions or equations.rate_rules)
     function: Any = functools.partial(_flows, equations, new) if has_flows else functools.partial(_still)
     function.__doc__ = "A model read from SBML."
@@ -248,18 +261,19 @@ def _is_loss(change: FormulaTree) -> bool:
     return change.operator == "number" and change.value < 0
 
 
-def _doubts_about(equations: SbmlEquations, infected: Collection[str]) -> list[str]:
+def _doubts_about(equations: SbmlEquations, infected: Collection[str], settled: Collection[str]) -> list[str]:
     """A sentence for each way in which the file leaves open what a new infection is."""
     mixed = []
     for reaction, changes in equations.reactions.items():
         kinds = {(species in infected, _is_loss(change)) for species, change in changes.items()}
-        if kinds >= {(True, True), (False, True), (True, False)}:
+        if kinds >= {(True, True), (False, True), (True, False)} and reaction not in settled:
             mixed.append(reaction)
     doubts = []
     if mixed:
         doubts.append(
             f"The reactions {listed(mixed)} use up both infected and uninfected species, and make infected ones. "
-            "Plot the model to see which of their parts enter the infected states from outside, and so count in R0."
+            "Plot the model to see which of their parts enter the infected states from outside, and so count in R0. "
+            f"To decide yourself, pass new={{{mixed[0]!r}: True}} or False."
         )
     if ruled := [state for state in infected if state in equations.rate_rules]:
         doubts.append(

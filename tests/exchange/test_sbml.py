@@ -161,3 +161,46 @@ def test_a_sample_of_the_sbml_test_suite(position):
     is_outside = f"{case},outside" in data_file("sbml/cases.csv").read_text()
     verdict = judge(model)
     assert verdict.outcome == ("refused" if is_outside else "right"), verdict.detail
+
+
+def test_the_advice_on_shedding_and_on_events_can_be_followed(tmp_path):
+    sbml = Sbml()
+    for name, amount in {"S": 1.0, "I": 0.0, "W": 0.0}.items():
+        sbml.species(name, amount)
+    sbml.reaction("infection", {"S": 1}, {"I": 1}, "S * (0.25 * I + 0.5 * W)")
+    sbml.reaction("removal", {"I": 1}, {}, "0.25 * I")
+    sbml.reaction("shedding", {"I": 1}, {"I": 1, "W": 2}, "0.05 * I")
+    sbml.reaction("decay", {"W": 1}, {}, "0.1 * W")
+    sbml.event("seeding", "time > 5", I="0.01")
+
+    def r0(**options):
+        read = je.read_sbml(sbml.write(tmp_path), infected=["I", "W"], **options)
+        return je.r0(read.model, read.params, read.y0)
+
+    with pytest.raises(ValueError, match="pass events=False to read_sbml"):
+        r0()
+    with pytest.warns(je.JaxepiWarning, match="pass new={'shedding': False} or True to read_sbml"):
+        assert_allclose(r0(events=False), 2)
+    assert_allclose(r0(events=False, new={"shedding": False}), 3)
+    with pytest.raises(ValueError, match="Did you mean 'shedding'"):
+        r0(new={"sheding": False})
+
+
+LAYOUT = """<annotation><listOfLayouts xmlns="http://projects.eml.org/bcb/sbml/level2">
+<layout id="decay"><dimensions width="wide"/><listOfCompartmentGlyphs/><listOfSpeciesGlyphs>
+<speciesGlyph id="X" species="deleted" colour="red"><boundingBox><position x="1"/></boundingBox></speciesGlyph>
+<speciesGlyph id="not an id" metaid="1"/><speciesGlyph id="X"/><stranger/></listOfSpeciesGlyphs>
+<annotation><listOfRenderInformation xmlns="http://projects.eml.org/bcb/sbml/render/level2">
+<renderInformation><listOfStyles><style><g stroke-width="thin"/></style></listOfStyles></renderInformation>
+</listOfRenderInformation></annotation></layout></listOfLayouts></annotation>"""
+
+
+@pytest.mark.parametrize("version", [1, 4])
+def test_a_level_2_layout_is_skipped_with_its_faults(version, tmp_path):
+    sbml = Sbml(2, version)
+    sbml.species("X", 10.0)
+    sbml.reaction("decay", {"X": 1}, {}, "k * X", k=0.5)
+    path = tmp_path / "model.xml"
+    path.write_text(sbml.text().replace("<model>", f"<model>{LAYOUT}"))
+    assert "speciesGlyph" in path.read_text()
+    assert je.read_sbml(path).model.flows == ("decay",)

@@ -42,7 +42,9 @@ def dynamics_with_new_infections(model: Model, params: Params, verb: str) -> Dyn
         if not dynamics.routes:
             mend = "Make the model with infected=[...] and new_infections=..., or with Model.from_flows."
         elif dynamics.infected:
-            mend = "No flow counts as new infection: check infected=[...], or mark one with new=True."
+            mend = (
+                "No flow counts as new infection: check infected=[...], or mark one with new=True (new= in read_sbml)."
+            )
         else:
             mend = "Make the model with infected=[...]."
         raise ValueError(f"{verb} needs to know the new infections of the model {model.name}. {mend}")
@@ -54,7 +56,8 @@ def warn_of_doubtful_inflows(structure: Structure, verb: str) -> None:
         warn(
             f"{verb} counts {listed(structure.doubtful_inflows)} as new infection, as it does any flow from outside "
             "into an infected state, and that changes the answer. Give such a Flow new=False if it is travel, ageing, "
-            "progression or shedding, or new=True if it is infection. Travel can also be one flow within an array."
+            "progression or shedding, or new=True if it is infection. Travel can also be one flow within an array. "
+            f"For a model in SBML, pass new={{{structure.doubtful_inflows[0]!r}: False}} or True to read_sbml."
         )
 
 
