@@ -24,6 +24,7 @@ def forced_prevalence(amplitude):
     return integrate.odeint(field, start, [0, *seasons.TS], rtol=1e-10, atol=1e-20, mxstep=10**6)[1:, 2]
 
 
+@pytest.mark.optimised
 def test_strong_seasons_make_epidemics_biennial(tmp_path, capsys):
     forced = seasons.force()
     for i, years in ((8, 1), (40, 2)):

@@ -27,12 +27,14 @@ def test_in_poland_alpha_and_p_are_known_only_together(folder):
     assert "Not determined" not in summary
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_profile_intervals_cover_the_truth():
     found = coverage.coverage(500)
     assert all(0.92 <= fraction <= 0.98 for fraction in found.values()), found
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_no_state_depends_on_the_seed(folder):
     problem = problems.all_states(folder)

@@ -21,6 +21,7 @@ def run_python(*arguments, **environment):
     return done
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "cases",
     [

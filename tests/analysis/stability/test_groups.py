@@ -45,6 +45,7 @@ def within_groups(y, p):
     return y.S + y.I + y.R <= p.N
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("region", "where"),
     [(BOX, within_groups), (BOX | {"S": lambda y, p: p.N - y.I - y.R}, None)],
@@ -65,6 +66,7 @@ def test_the_linear_function_has_the_perron_weights():
     assert not weights["S"].any()
 
 
+@pytest.mark.optimised
 def test_the_one_face_in_a_hundred_that_leaks():
     def below(y, p):
         return p.N.at[11].multiply(p.share) >= y.S + y.I + y.R
