@@ -2,6 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The CUDA compiler runs without a GPU from JAX 0.12 on, which needs a later Python than jaxepi does.
 GPU_PYTHON ?= $(shell .ci/later-python)
+# Each worker starts on its own half of the folders, whose tests share programs, and then helps the other.
+PYTEST := -m pytest -q -n 2 --dist worksteal
+# The tests start many processes, which would each compile the same Python files.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-accelerator test-gpu lint docs bench papers
 
@@ -9,22 +13,21 @@ demo: .venv/.runtime
 	$(BIN)/python -m jaxepi
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python $(PYTEST) -m "not slow"
 
 test-slow: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+	$(BIN)/python $(PYTEST) -m slow
 
-# Runs the accelerator's program on CPU devices. Its speed there is of no interest, so it is compiled in a hurry.
+# Runs the accelerator's program on CPU devices.
 DEVICES ?= 4
 TESTS ?= tests/solve tests/analysis tests/fitting
 test-accelerator: .venv/.dev
-	JAXEPI_PROGRAM=gpu JAX_NUM_CPU_DEVICES=$(DEVICES) XLA_FLAGS=--xla_backend_optimization_level=0 \
-		$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(TESTS)
+	JAXEPI_PROGRAM=gpu JAX_NUM_CPU_DEVICES=$(DEVICES) $(BIN)/python $(PYTEST) -m "not slow" $(TESTS)
 
 # Compiles for H100s and counts what the programs launch. It needs no GPU, and runs nothing on one.
 # Diffrax's checks call back to the host, which cannot be compiled without a GPU, so its tests turn them off.
 CUDA_TESTS := JAXEPI_TEST_CUDA=1 JAXEPI_PROGRAM= JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 \
-	JAX_ENABLE_COMPILATION_CACHE=0 .venv-gpu/bin/python -m pytest -q -n 2 -rP tests/gpu/test_cuda.py
+	JAX_ENABLE_COMPILATION_CACHE=0 .venv-gpu/bin/python $(PYTEST) -rP --optimised tests/gpu/test_cuda.py
 test-gpu: .venv-gpu/.cuda
 	$(CUDA_TESTS) -k "not plain_diffrax"
 	EQX_ON_ERROR=nan $(CUDA_TESTS) -k plain_diffrax

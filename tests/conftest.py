@@ -37,6 +37,13 @@ def flags_of_the_user():
     return os.environ.get("XLA_FLAGS", "").replace(OLD_EMITTERS, "")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name in ("data", "released"):
+            item.add_marker("libraries")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
     """Turn the optimiser on for a marked test and its fixtures. A function that is already compiled stays as it is."""

@@ -9,6 +9,8 @@ import jaxepi as je
 from tests.analysis import user_models as user
 from tests.analysis.threshold_models import Path
 
+pytestmark = [pytest.mark.accelerator(devices=1), pytest.mark.libraries]
+
 
 def test_the_vaccinated_count_by_their_susceptibility():
     params = {"beta": 0.6, "gamma": 0.2}

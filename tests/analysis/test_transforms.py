@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import jaxepi as je
 from jaxepi.numerics import perron_root
 
+pytestmark = pytest.mark.accelerator(devices=4)
+
 SIS = je.models.sis
 PARAMS = {"beta": 0.5, "gamma": 0.1, "N": 100}
 
@@ -75,6 +77,7 @@ def test_the_perron_root_of_awkward_matrices():
     assert_allclose(curvature(4.0), -1 / 32)
 
 
+@pytest.mark.internals
 def test_r0_and_the_endemic_state_lower_for_cuda_without_callbacks_or_lapack():
     def analyse(params):
         endemic = je.endemic_equilibrium(je.models.seirs_nonmonotone, params)

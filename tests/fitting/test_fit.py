@@ -9,6 +9,8 @@ from jaxepi.fitting.problem import FINE, evaluate
 from tests.fitting.outbreak import DAYS, FIXED, FREE, SIR, cases, counts, fitted, means, start
 from tests.shared import on_cpu_program
 
+pytestmark = pytest.mark.libraries
+
 COUNTS = counts()
 
 

@@ -6,6 +6,8 @@ from scipy import optimize, stats
 import jaxepi as je
 from tests.fitting.outbreak import DAYS, FIXED, FREE, SIR, cases, counts, fitted, means
 
+pytestmark = pytest.mark.accelerator(devices=4)
+
 SIZES = pd.Series({"West": 8000, "South": 30_000, "elsewhere": 1, "North": 10_000, "silent": 5000, "spared": 5000})
 BETAS = {"North": 0.5, "South": 0.6, "West": 0.45}
 GOOD = list(BETAS)

@@ -8,6 +8,8 @@ from scipy import optimize, stats
 import jaxepi as je
 from tests.fitting.outbreak import DAYS, FIXED, FREE, SIR, TRUTH, cases, counts, fitted, means, solved, start
 
+pytestmark = pytest.mark.accelerator(devices=1)
+
 # A level that is seen directly, with normal errors in its logarithm: the local level model, which is linear.
 LEVEL = je.Model(lambda t, y, p: (0 * y.x,), ["x"], [])
 TIMES = np.arange(0.5, 24)

@@ -28,6 +28,7 @@ def test_printing_shows_states_parameters_and_flows():
     assert all(word in text for word in ("exposed", "sigma", "onset", "E -> I"))
 
 
+@pytest.mark.internals
 @pytest.mark.parametrize(
     ("make", "error", "message"),
     [

@@ -15,6 +15,8 @@ from jaxepi import loglik, observe
 from jaxepi.observe import LogNormal, NegBinomial, Noise, Normal, Observed, Poisson
 from tests.observe.outbreak import DAYS, PARAMS, SIR, Y0, infected, means, solved
 
+pytestmark = pytest.mark.libraries
+
 MEANS = infected(DAYS - 1, DAYS)
 DATES = pd.date_range("2020-03-02", periods=70)
 COUNTS = np.random.default_rng(0).negative_binomial(30, 30 / (30 + MEANS)) + 1.0

@@ -207,6 +207,7 @@ def peak_and_slopes(model, name, values, of, **fixed):
     return jax.jvp(outcomes, (values,), (np.ones_like(values),))
 
 
+@pytest.mark.internals
 @pytest.mark.slow
 def test_a_rate_that_drops_at_a_jump_in_the_model_peaks_just_before_it():
     model = sir_with(lambda t, y, p: jnp.where(t < p.day, 0.5, 0.1), "day")

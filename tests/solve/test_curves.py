@@ -11,6 +11,8 @@ import jaxepi as je
 from jaxepi.model import bind, dynamics_of
 from jaxepi.solve import Method, Problem, integrate
 
+pytestmark = pytest.mark.accelerator(devices=1)
+
 YEAR = 365.0
 # Each is a bump of this width at x = 0, written with the functions in `xp`.
 BUMPS = {
@@ -34,6 +36,7 @@ def attempts(model, params, ts):
     return int(integrate(problem, Method.of()).work[0])
 
 
+@pytest.mark.internals
 @pytest.mark.parametrize("shape", BUMPS)
 def test_bumps_of_any_width_are_found(shape):
     bump = BUMPS[shape]

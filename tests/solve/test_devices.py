@@ -64,6 +64,7 @@ def test_results_do_not_depend_on_the_number_of_devices(devices, on_one_device, 
     np.testing.assert_allclose(found["grad"], on_one_device["grad"], rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.internals
 @pytest.mark.slow
 def test_two_processes_share_a_sweep_and_both_get_all_of_it(tmp_path):
     with socket.socket() as probe:

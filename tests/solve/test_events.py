@@ -11,6 +11,8 @@ from scipy.integrate import solve_ivp
 
 import jaxepi as je
 
+pytestmark = [pytest.mark.accelerator(devices=4), pytest.mark.accelerator(devices=1)]
+
 
 def waning(t, y, p):
     return {"ageing": je.Flow("S", None, 0.1 * y.S)}

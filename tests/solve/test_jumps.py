@@ -12,6 +12,7 @@ import jaxepi as je
 TEN_YEARS = np.append(np.arange(0, 3650.0, 30), 3650)
 
 
+@pytest.mark.internals
 def test_weekends():
     params = {"beta": lambda t: jnp.where(t % 7 < 5, 0.3, 0.1), "gamma": 0.1, "omega": 1 / 365, "N": 1}
     sol = je.simulate(je.models.sirs, params, [0.99, 0.01, 0], np.arange(0, 1801, 30))
@@ -59,6 +60,7 @@ TRIANGLES = {
 }
 
 
+@pytest.mark.internals
 @pytest.mark.parametrize("spellings", [ONE_DAY, TRIANGLES], ids=["days", "triangles"])
 def test_every_spelling_of_a_brief_pulse_with_its_derivative(spellings):
     """Each state gathers t times its own pulse, which comes to the pulse's time."""
@@ -103,6 +105,7 @@ def test_campaigns():
     assert je.simulate(model, {}, [1], TEN_YEARS)["S"][-1] == pytest.approx(1 / np.e, rel=1e-5)
 
 
+@pytest.mark.internals
 def test_table():
     table = jnp.zeros(5000).at[np.array([40, 200, 201, 430, 600])].set([3, 5, 2, 8, 4])
     model = je.Model(lambda t, y, p: (table[t.astype(int)],), ["imports"], [])
@@ -121,6 +124,7 @@ def test_thousands_of_switches():
     assert sol["x"][-1] == pytest.approx(widths @ values, rel=1e-12)
 
 
+@pytest.mark.internals
 @pytest.mark.parametrize(
     ("rate", "total"),
     [
@@ -148,6 +152,7 @@ def hidden_step(t):
 hidden_step.defjvps(lambda change, value, t: 0 * change)
 
 
+@pytest.mark.internals
 @pytest.mark.parametrize(
     ("rate", "place"),
     [
@@ -179,6 +184,7 @@ def recovered(limit, low, model=CAPPED, **options):
     return je.simulate(model, {"limit": limit, "low": low}, [1e6 - 10, 10, 0], [0, 300], **options)["R"][..., -1]
 
 
+@pytest.mark.internals
 @pytest.mark.parametrize(
     "model",
     [
@@ -260,6 +266,7 @@ def test_overflow():
     assert dead[50, -1] == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.internals
 @pytest.mark.parametrize("adjoint", [None, pytest.param(diffrax.RecursiveCheckpointAdjoint(), marks=pytest.mark.slow)])
 def test_a_guard_still_keeps_out_zero_over_zero(adjoint):
     """One patch stays empty, and the other fills from nothing."""

@@ -38,6 +38,7 @@ def test_the_gradient_of_a_batch_in_every_initial_value():
     np.testing.assert_allclose(gradient, np.exp(-2 * k).sum() * expm(2 * MIXING).sum(0), rtol=1e-5)
 
 
+@pytest.mark.internals
 @on_cpu_program
 def test_under_jit_no_jacobian_is_prepared_until_a_member_is_stiff():
     model = je.Model(lambda t, y, p: (-p.k * y.x * y.x.sum(),), {"x": je.Var(shape=SIZE)}, ["k"])

@@ -80,6 +80,7 @@ def test_the_loop_is_fused(function, members, monkeypatch):
     assert text.count("xla_cpu_small_call") >= 2
 
 
+@pytest.mark.optimised
 @on_cpu_program
 @pytest.mark.slow
 def test_xla_keeps_the_fused_loop_and_its_results_are_the_plain_ones(monkeypatch):

@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 import jaxepi as je
 from experiments.benchmarks import workloads
 
+pytestmark = pytest.mark.accelerator(devices=1)
+
 SEIRS, TS = je.models.seirs, np.linspace(0, 400, 81)
 Y0 = {"S": 9990, "I": 10}
 
@@ -129,6 +131,7 @@ def test_stiff_model_and_its_gradient():
     np.testing.assert_allclose(slopes, (reference(0.04001) - reference(0.03999)) / 2e-5, rtol=1e-3)
 
 
+@pytest.mark.internals
 @pytest.mark.slow
 def test_inside_a_users_shard_map():
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("x",))
@@ -143,6 +146,7 @@ def test_inside_a_users_shard_map():
     np.testing.assert_allclose(sharded(betas), final(betas), rtol=1e-6)
 
 
+@pytest.mark.internals
 @pytest.mark.slow
 def test_lowers_for_cuda_without_leaving_the_device():
     def total(beta):

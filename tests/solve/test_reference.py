@@ -6,6 +6,8 @@ import pytest
 
 import jaxepi as je
 
+pytestmark = pytest.mark.accelerator(devices=1)
+
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "models.json").read_text())
 
 

@@ -10,6 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 import jaxepi as je
 
+pytestmark = pytest.mark.accelerator(devices=4)
+
 FORWARD = {"adjoint": diffrax.ForwardMode()}
 TIMES = np.arange(1, 12) * 5.0
 BETAS = np.linspace(0.3, 0.6, 12)
@@ -22,6 +24,7 @@ def weekly_loss(betas, gammas=0.2, y0=(0.99, 0.01, 0), **options):
     return jnp.where(sol.ok, jnp.sqrt(1e-3 + sol.ys).sum((-2, -1)), 0).sum()
 
 
+@pytest.mark.internals
 def test_the_mode_is_chosen_by_the_number_of_inputs():
     assert "jaxepi_derivative" in str(jax.make_jaxpr(jax.grad(weekly_loss))(BETAS))
     assert "jaxepi_derivative" not in str(jax.make_jaxpr(jax.grad(lambda gamma: weekly_loss(BETAS, gamma)))(0.2))
@@ -38,6 +41,7 @@ def test_a_shared_gradient_beside_failed_and_stiff_members():
     assert gradient[1][np.array([1, 4])].tolist() == [0, 0]
 
 
+@pytest.mark.internals
 def test_at_rest():
     def final(I0, betas):
         params = {"beta": je.piecewise(TIMES, betas), "gamma": 0.2, "N": 1}
@@ -82,6 +86,7 @@ LEARNED = je.Model(learned, ["S", "I"], ["network", "scale"])
 NETWORK = eqx.nn.MLP(2, 1, 4, 1, jax.nn.relu, key=jax.random.key(0))
 
 
+@pytest.mark.internals
 def test_a_network_as_a_parameter():
     def ours(network):
         return je.simulate(LEARNED, {"network": network, "scale": [0.5, 0.7]}, [0.99, 0.01], [0, 50])["S"][1, -1]
@@ -102,6 +107,7 @@ def test_a_network_as_a_parameter():
     np.testing.assert_allclose(ravel_pytree(eqx.filter_grad(ours)(NETWORK))[0], expected, rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.internals
 def test_pytrees_are_told_from_functions_of_time_and_from_numbers():
     model = je.Model(
         lambda t, y, p: (p.layers[1]["w"] * p.layers[0].sum() * p.rate * p.k,), ["x"], ["layers", "rate", "k"]

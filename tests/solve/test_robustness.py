@@ -11,6 +11,8 @@ import pytest
 
 import jaxepi as je
 
+pytestmark = pytest.mark.internals
+
 WORKER = Path(__file__).with_name("varied_models.py")
 
 

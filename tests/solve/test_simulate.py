@@ -12,6 +12,8 @@ import pytest
 
 import jaxepi as je
 
+pytestmark = pytest.mark.accelerator(devices=4)
+
 SIR, TS = je.models.sir, np.arange(0.0, 41, 10)
 PARAMS, Y0 = {"beta": 0.5, "gamma": 0.2, "N": 1000}, {"S": 990, "I": 10}
 BETAS, GAMMAS = np.array([0.3, 0.5, 0.7]), np.array([0.1, 0.2])
@@ -72,6 +74,7 @@ def test_batched_and_named_schedules():
     np.testing.assert_array_equal(named.ys, batched.ys)
 
 
+@pytest.mark.internals
 def test_function_of_time_with_new_numbers_does_not_compile_again(compilations):
     def forced(amplitude):
         return run({"beta": lambda t: 0.5 * (1 + amplitude * jnp.cos(t))}).ys
@@ -100,6 +103,7 @@ def test_transposed():
     assert sol.to_xarray()["infection"].dims == ("member", "time", "group")
 
 
+@pytest.mark.internals
 def test_model_that_cannot_be_fused():
     def field(t, y, p):
         return (-jnp.linalg.solve(jnp.diag(jnp.sort(p.durations)), y.x).at[0].mul(2),)
@@ -110,6 +114,7 @@ def test_model_that_cannot_be_fused():
     )
 
 
+@pytest.mark.internals
 def test_model_that_ignores_its_arguments():
     model = je.Model(lambda t, y, p: (jnp.concatenate([jnp.ones(1), p.unused])[0],), ["x"], {"unused": je.Var(shape=3)})
     np.testing.assert_allclose(je.simulate(model, {"unused": np.ones((2, 3))}, {}, [0, 2])["x"], [[0, 2], [0, 2]])
@@ -213,6 +218,7 @@ def test_named_schedule_in_verbs_that_do_not_know_the_model():
     np.testing.assert_allclose(found["T"], -10 * 0.5 * run()["I"][1] / 1000, rtol=1e-4)
 
 
+@pytest.mark.internals
 @pytest.mark.slow
 def test_runs_with_jit_disabled():
     with jax.disable_jit():

@@ -93,6 +93,7 @@ def test_a_result_too_large_for_memory_is_refused():
         je.sweep(lambda p: p["a"] + p["b"], {"a": axis[:, None, None], "b": axis[:, None], "c": axis})
 
 
+@pytest.mark.internals
 def test_a_jitted_function_is_traced_once():
     traces = []
 

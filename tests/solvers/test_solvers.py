@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 import jaxepi as je
 from jaxepi.solvers import fused_stand_in
 
+pytestmark = pytest.mark.libraries
+
 Y0 = jnp.array([0.9, 0.4])
 TERM = diffrax.ODETerm(lambda t, y, _: jnp.stack([-y[0] * y[1] + jnp.sin(t), y[0] * y[1] - 0.3 * y[1]]))
 OURS = [je.solvers.Tsit5(), je.solvers.Dopri8(), je.solvers.Rodas4()]

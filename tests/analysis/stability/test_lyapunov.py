@@ -47,6 +47,7 @@ def test_a_sliver_in_a_corner_is_found_and_the_threshold_itself_is_not_refuted(N
     assert repr(check).startswith("refuted in 3 of 5 members, first in [2], at S = ")
 
 
+@pytest.mark.internals
 @pytest.mark.parametrize("N", [1.0, 8e9])
 def test_a_wedge_beside_the_equilibrium_is_found_but_rounding_is_not(N):
     params = params_with(3, N) | {"weight": [1, 1 + 1e-6, 1, 1], "shift": [1, 1, 1 + 1e-5, 1 + 1e-10]}
@@ -63,6 +64,7 @@ def test_unbounded_and_many_decade_regions():
         assert check.refuted.tolist() == [False, True]
 
 
+@pytest.mark.internals
 def test_a_conserved_quantity_has_no_counterexample():
     def conserved(y, p):
         return y.S + y.I - p.gamma / p.beta * jnp.log(y.S)
@@ -76,6 +78,7 @@ def test_a_conserved_quantity_has_no_counterexample():
         bool(check)
 
 
+@pytest.mark.internals
 def test_an_infinite_slope_on_a_face_is_not_read_as_zero():
     def root(y, p):
         return y.S - 2 * je.power(y.S * p.N, 0.5)

@@ -52,6 +52,7 @@ def test_a_surface_is_invariant_only_if_the_field_is_tangent_to_it():
     assert check.refuted
 
 
+@pytest.mark.internals
 @pytest.mark.slow
 def test_curved_faces_and_unions():
     spiral = je.Model(
