@@ -3,7 +3,7 @@
 jaxepi fires the events of one instant in the order listed, each on the state that the last one left, and none whose
 condition is true from the start. Where SBML asks for more, extra states remember what is needed:
 
-- `(started)` turns to 1 at time 0, so that a trigger that is true from the start can be seen to turn true.
+- `(started)` turns to 1 as the run starts, so that a trigger that is true from the start can be seen to turn true.
 - `event:state` holds a value from the moment of the trigger, in case another event then changes what it is made of.
 - `event:pending` is 1 from the trigger on, unless another event makes the trigger false again and so cancels it.
 """
@@ -12,8 +12,9 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
-from ..model import Event
+from ..model import Event, NamedValues, StartEvent
 from ._formula_trees import COMPARISONS, CONNECTIVES, TIME, FormulaTree, operate
 from ._sbml_equations import SbmlEquations, SbmlEvent
 
@@ -33,7 +34,7 @@ def events_of(equations: SbmlEquations) -> tuple[dict[str, Event], list[str]]:
     changes = {}
     memory = []
     if any(event.can_fire_at_start for event in equations.events):
-        notes["(start)"] = Event(at=0.0, do=functools.partial(_set, STARTED, 1.0))
+        notes["(start)"] = StartEvent(at=0.0, do=functools.partial(_set, STARTED, 1.0))
         memory.append(STARTED)
     for event in equations.events:
         steps = _Steps(equations, event)
@@ -46,16 +47,20 @@ def events_of(equations: SbmlEquations) -> tuple[dict[str, Event], list[str]]:
     return notes | changes, memory
 
 
-def _set(state: str, value: float, t: Any, y: Any, p: Any) -> dict[str, float]:
+def _set(state: str, value: float, t: Array, y: NamedValues, p: NamedValues) -> dict[str, float]:
     return {state: value}
 
 
 class _Steps:
     """The functions of `(t, y, p)` that make up one SBML event."""
 
+    # The second release's pickled models mark the start only at time 0.
+    _has_start_event = False
+
     def __init__(self, equations: SbmlEquations, event: SbmlEvent) -> None:
         self._equations = equations
         self._event = event
+        self._has_start_event = True
         self._check_equalities(event.trigger)
         others_change = {state for other in equations.events if other is not event for state in other.assignments}
         # A concentration that a rate rule sets also changes with its compartment.
@@ -70,21 +75,22 @@ class _Steps:
         self.pending = f"{event.name}:(pending)"
         self.memory = [*self._slots.values(), *([self.pending] if self.can_be_cancelled else [])]
 
-    def is_triggered(self, t: Any, y: Any, p: Any) -> Any:
+    def is_triggered(self, t: Array, y: NamedValues, p: NamedValues) -> Any:
         holds = self._holds(self._event.trigger, t, y, p)
         if self._event.can_fire_at_start:
-            return holds & ((y[STARTED] > 0.5) | (t != 0))
+            has_started = y[STARTED] > 0.5
+            return holds & (has_started if self._has_start_event else has_started | (t != 0))
         return holds
 
-    def is_off(self, t: Any, y: Any, p: Any) -> Any:
+    def is_off(self, t: Array, y: NamedValues, p: NamedValues) -> Any:
         return jnp.logical_not(self.is_triggered(t, y, p))
 
-    def remember(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
+    def remember(self, t: Array, y: NamedValues, p: NamedValues) -> dict[str, Any]:
         scope = self._equations.at(t * _AHEAD, y, p)
         values = {slot: scope.evaluate(self._event.assignments[state]) for state, slot in self._slots.items()}
         return values | ({self.pending: 1.0} if self.can_be_cancelled else {})
 
-    def execute(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
+    def execute(self, t: Array, y: NamedValues, p: NamedValues) -> dict[str, Any]:
         equations = self._equations
         before = equations.at(t * _AHEAD, y, p)
         new = {}
@@ -110,7 +116,7 @@ class _Steps:
         """The states on which the size of its compartment depends."""
         return self._equations.moving_sources([self._equations.compartments[species]])
 
-    def _holds(self, formula: FormulaTree, t: Any, y: Any, p: Any) -> Any:
+    def _holds(self, formula: FormulaTree, t: Array, y: NamedValues, p: NamedValues) -> Any:
         if formula.operator in CONNECTIVES:
             return operate(formula.operator, [self._holds(operand, t, y, p) for operand in formula.operands])
         if formula.operator not in COMPARISONS or TIME not in self._equations.moving_sources(formula.reads):

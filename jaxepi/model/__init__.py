@@ -2,7 +2,7 @@
 
 from ._definition import FlowsFunction
 from ._dynamics import Dynamics
-from ._events import Event
+from ._events import Event, StartEvent
 from ._flows import Flow, ImportedFlow, Rates
 from ._initial import flatten_batch, named_states
 from ._labels import LabelMatcher
@@ -66,6 +66,7 @@ __all__ = [
     "Rates",
     "Route",
     "Schedule",
+    "StartEvent",
     "StateFunction",
     "States",
     "Times",

@@ -59,6 +59,10 @@ class Event:
         return self.at or ()
 
 
+class StartEvent(Event):
+    """An event that happens when a run starts, whenever that is. Its `at` only marks it as one that has a time."""
+
+
 def _time(entry: Any) -> float | str:
     if isinstance(entry, str) and entry.isidentifier():
         return str(entry)
@@ -83,9 +87,12 @@ class TracedEvent:
     numbers: Any
     name: str = dataclasses.field(metadata={"static": True})
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    is_at_start: bool = dataclasses.field(metadata={"static": True})
 
-    def times(self, params: Params) -> Any:
-        """Each member's times in order, from bound parameters. Both have a leading axis over the members."""
+    def times(self, params: Params, t0: Any) -> Any:
+        """Each member's times in order, from bound parameters. All have a leading axis over the members."""
+        if self.is_at_start:
+            return t0[:, None]
         for name in self.names:
             if is_schedule(params[name]):
                 raise ValueError(f"The event {self.name!r} is at the time {name!r}, which must not change in time.")
@@ -123,4 +130,5 @@ def trace_event(name: str, event: Event, states: Layout, *arguments: Any) -> Tra
 
     numbers = np.array([entry for entry in event._entries if not isinstance(entry, str)], float_type())
     when = None if event.when is None else trace(condition, *arguments, source=event.when)[0]
-    return TracedEvent(trace(new_states, *arguments, source=event.do)[0], when, numbers, name, event._names)
+    do = trace(new_states, *arguments, source=event.do)[0]
+    return TracedEvent(do, when, numbers, name, event._names, isinstance(event, StartEvent))

@@ -33,7 +33,7 @@ class Problem:
     def of(cls, dynamics: Dynamics, members: Members, t0: Any, ts: Any, saved: Sequence[str]) -> "Problem":
         """From the result of `bind`. `t0` and `ts` have their member axis already."""
         assert members.y0 is not None
-        times = [event.times(members.params) if event.when is None else None for event in dynamics.events]
+        times = [event.times(members.params, t0) if event.when is None else None for event in dynamics.events]
         if dynamics.function.constants or dynamics.events:
             dynamics = shared(dynamics)
         return cls(dynamics, members.params, times, members.y0, t0, ts, members.valid, tuple(saved))

@@ -61,3 +61,21 @@ def test_events_on_species_and_their_compartment(tmp_path):
     sbml.event("refill", "dose * room < 1", dose="8 / room")
     table = table_of(sbml, tmp_path, ["kept", "assigned", "ruled", "dose"], amounts=["dose"])
     assert_allclose(table.loc[4], [1, 1.5, 4.5 / 4 + 3.5, 8 * np.exp(np.log(8) - 4)], rtol=1e-7)
+
+
+def test_an_event_that_can_fire_at_the_start_does_so_whenever_the_run_starts(tmp_path):
+    sbml = Sbml()
+    sbml.species("I", 0.0)
+    sbml.event("seeding", "time >= 0", initial=False, I="I + 5")
+    read = je.read_sbml(sbml.write(tmp_path))
+    solution = je.simulate(read.model, read.params, read.y0, [[0, 10], [1, 10], [-1, 10]])
+    assert solution["I"].tolist() == [[5, 5], [5, 5], [0, 5]]
+    continued = je.simulate(read.model, read.params, solution.ys[:, -1], [[10, 20]] * 3)
+    assert (continued["I"] == 5).all()
+
+
+def test_a_delay_of_zero_is_none(tmp_path):
+    sbml = Sbml(2, 4)
+    sbml.parameters(k=1.0)
+    sbml._create("Delay", sbml.event("lockdown", "time >= 2", k="0.5"), Math="0")
+    assert table_of(sbml, tmp_path, ["k"])["k"].tolist() == [1, 1, 0.5, 0.5, 0.5]
