@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..runtime import array_module, for_each_in_threads, is_traced
+from ..runtime import array_module, in_threads, is_traced
 from ._linalg import AnyArray, inverse, matmul
 
 _MATRICES_FOR_A_THREAD = 8192
@@ -32,7 +32,7 @@ def sorted_eigenvalues(matrices: AnyArray) -> AnyArray:
     if matrices[..., :1, :1].size <= _MATRICES_FOR_A_THREAD:
         return _eigenvalues(matrices)
     flat = matrices.reshape(-1, *matrices.shape[-2:])
-    parts = for_each_in_threads(_eigenvalues, np.array_split(flat, len(flat) // _MATRICES_FOR_A_THREAD))
+    parts = in_threads(_eigenvalues, np.array_split(flat, len(flat) // _MATRICES_FOR_A_THREAD))
     return np.concatenate(parts).reshape(matrices.shape[:-1])
 
 

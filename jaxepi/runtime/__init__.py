@@ -1,19 +1,6 @@
 """Where and how a call runs: batches, devices, compiling, statuses and warnings. Internal."""
 
-from ._batching import (
-    SMALLEST_SHARE,
-    Blockwise,
-    detach_unless,
-    map_in_blocks,
-    map_in_chunks,
-    map_members,
-    member_count,
-    member_specs,
-    pad_members,
-    select_members,
-    shared,
-    usual_size,
-)
+from ._batching import detach_unless, map_members, member_count, pad_members, select_members, shared
 from ._compiling import eager_jit
 from ._devices import (
     PROGRAMS,
@@ -30,17 +17,17 @@ from ._devices import (
     placed_arrays,
     placement_of,
     platform_of,
-    trimmed,
+    running_beside,
     with_placement,
     without_mesh,
 )
+from ._executor import Blockwise, map_in_blocks, map_in_chunks, map_on_devices, map_on_mesh
 from ._jax_state import (
     array_module,
     check_precision,
     configure_jax,
     core_count,
     float_type,
-    for_each_in_threads,
     in_threads,
     is_eager,
     is_traced,
@@ -51,7 +38,6 @@ from ._status import STIFF, Status
 
 __all__ = [
     "PROGRAMS",
-    "SMALLEST_SHARE",
     "STIFF",
     "Blockwise",
     "JaxepiWarning",
@@ -67,7 +53,6 @@ __all__ = [
     "eager_jit",
     "eager_mesh",
     "float_type",
-    "for_each_in_threads",
     "forced_program",
     "free_devices",
     "in_threads",
@@ -78,8 +63,9 @@ __all__ = [
     "map_in_blocks",
     "map_in_chunks",
     "map_members",
+    "map_on_devices",
+    "map_on_mesh",
     "member_count",
-    "member_specs",
     "mesh_for",
     "on_automatic_axes",
     "on_host",
@@ -88,11 +74,10 @@ __all__ = [
     "placed_arrays",
     "placement_of",
     "platform_of",
+    "running_beside",
     "select_members",
     "shared",
     "suggestion",
-    "trimmed",
-    "usual_size",
     "warn",
     "with_placement",
     "without_mesh",

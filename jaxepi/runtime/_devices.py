@@ -1,19 +1,27 @@
 """Where a call will run, and which of the two programs suits that place."""
 
 import contextlib
+import functools
 import inspect
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, Literal, cast
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Literal, TypeAlias, cast
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ._jax_state import is_eager
 
 Platform = Literal["cpu", "gpu"]
 ProgramName = Literal["cpu", "gpu", "diffrax"]
 PROGRAMS = ("cpu", "gpu", "diffrax")
+AnyMesh: TypeAlias = jax.sharding.Mesh | jax.sharding.AbstractMesh
+# Where the user has put arrays: on a device, on each device of a mesh, or nowhere.
+Placement: TypeAlias = "jax.Device | jax.NamedSharding | None"
+
+# On an accelerator this many members cost no more than one.
+SMALLEST_SHARE = 64
 
 
 def placed_arrays(tree: Any) -> list[jax.Array]:
@@ -61,8 +69,7 @@ def on_host(tree: Any = None) -> Iterator[None]:
         yield
 
 
-def placement_of(tree: Any) -> Any:
-    """Where the user has placed these arguments: a device, a sharding that puts a whole array on several, or None."""
+def placement_of(tree: PyTree) -> Placement:
     for array in sorted(placed_arrays(tree), key=lambda array: -len(array.devices())):
         if isinstance(array.sharding, jax.NamedSharding):
             return jax.NamedSharding(array.sharding.mesh, jax.P())
@@ -80,11 +87,20 @@ def with_placement(array: Any, arguments: Any) -> Any:
     return array if placement is None or not is_eager(array) else jax.device_put(array, placement)
 
 
-def place_like(array: Any, placement: Any) -> jax.Array:
-    """An eager result, put where its inputs were, and split by member if the devices can take equal shares."""
-    if isinstance(placement, jax.NamedSharding) and array.ndim and len(array) % placement.mesh.size == 0:
-        placement = jax.NamedSharding(placement.mesh, jax.P(placement.mesh.axis_names))
-    return jax.device_put(array, placement)
+def place_like(results: PyTree, arguments: PyTree, shape: tuple[int, ...] | None = None) -> PyTree:
+    """Eager `results` as JAX arrays that lie where the `arguments` do, with the batch axes `shape` if it is given.
+
+    On a mesh, each is split along its first axis if the devices can take equal shares.
+    """
+    placement = placement_of(arguments)
+
+    def placed(array: Any) -> jax.Array:
+        array = array if shape is None else array.reshape(shape + array.shape[1:])
+        if isinstance(placement, jax.NamedSharding) and array.ndim and len(array) % placement.mesh.size == 0:
+            return jax.device_put(array, jax.NamedSharding(placement.mesh, jax.P(placement.mesh.axis_names)))
+        return jax.device_put(array, placement)
+
+    return jax.tree.map(placed, results)
 
 
 def trimmed(array: jax.Array, count: int) -> Any:
@@ -99,19 +115,30 @@ def trimmed(array: jax.Array, count: int) -> Any:
     return jax.jit(lambda x: x[:count], out_shardings=array.sharding)(array)
 
 
-def on_automatic_axes(function: Callable[[Any], Any], tree: Any) -> Any:
-    """`function(tree)`, for a function that knows nothing of shardings, even if the user's mesh has explicit axes.
+def on_automatic_axes(function: Callable[..., PyTree], fixed: tuple[Hashable, ...], tree: PyTree) -> PyTree:
+    """`function(*fixed, tree)`, which knows nothing of shardings, even if the user's mesh has explicit axes.
 
     Its results are split by member where the devices can take equal shares.
     """
     mesh = mesh_for(tree, use_every_core=False)
     if mesh is None or not mesh.explicit_axes:
-        return function(tree)
+        return function(*fixed, tree)
     count = max(map(len, jax.tree.leaves(tree)))
     sharding = jax.NamedSharding(mesh, jax.P() if count % mesh.size else jax.P(mesh.explicit_axes))
-    automatic = jax.sharding.auto_axes(function, out_sharding=sharding)
     # Outside jit, what a gradient stores would come back on explicit axes, and JAX refuses that. So it stores nothing.
-    return jax.jit(jax.checkpoint(automatic) if is_eager(()) else automatic)(tree)
+    return _automatic(function, fixed, sharding, is_eager(()), tree)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _automatic(
+    function: Callable[..., PyTree],
+    fixed: tuple[Hashable, ...],
+    sharding: jax.NamedSharding,
+    stores_nothing: bool,
+    tree: PyTree,
+) -> PyTree:
+    automatic = jax.sharding.auto_axes(functools.partial(function, *fixed), out_sharding=sharding)
+    return (jax.checkpoint(automatic) if stores_nothing else automatic)(tree)
 
 
 def free_devices() -> list[Any]:
@@ -125,12 +152,25 @@ def without_mesh() -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
 
 
-def eager_mesh(tree: Any, *, use_every_device: bool) -> Any:
-    """The devices that share an eager batch: the user's, or else all that are free. None stands for one device."""
+@contextlib.contextmanager
+def running_beside(tree: PyTree) -> Iterator[None]:
+    """For eager work on NumPy copies of `tree`, which no longer say on which kind of device it was placed."""
+    is_anywhere_the_same = jax.local_devices()[0].platform == "cpu"
+    with without_mesh(), contextlib.nullcontext() if is_anywhere_the_same else jax.default_device(device_of(tree)):
+        yield
+
+
+def eager_mesh(tree: PyTree, count: int, *, is_large: bool | None = None) -> jax.sharding.Mesh | None:
+    """The devices that share an eager batch: the user's, or else all that are free if it `is_large`.
+
+    By default it is large if it would keep that many accelerators busy. None stands for one device.
+    """
     placement = placement_of(tree)
     if isinstance(placement, jax.NamedSharding):
         return _mesh_of(list(placement.mesh.devices.flat))
-    return _mesh_of(free_devices()) if use_every_device and placement is None else None
+    devices = free_devices()
+    is_large = count >= SMALLEST_SHARE * len(devices) if is_large is None else is_large
+    return _mesh_of(devices) if is_large and placement is None else None
 
 
 def _mesh_of(devices: list[Any]) -> jax.sharding.Mesh | None:

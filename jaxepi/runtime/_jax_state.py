@@ -20,13 +20,8 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def for_each_in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """`function` of each item, on every core. The first goes alone, in case it compiles."""
-    return [*map(function, items[:1]), *in_threads(function, items[1:])]
-
-
 def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """The same, all at once. That suits a single jitted function, whose later callers wait for it to compile."""
+    """`function` of each item, on every core. If it is one jitted function, later callers wait for it to compile."""
     if len(items) < 2:
         return list(map(function, items))
     # Threads do not inherit JAX's context managers.

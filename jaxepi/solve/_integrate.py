@@ -1,7 +1,6 @@
 """The only way into the solver."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -62,7 +61,7 @@ def integrate(problem: Problem, method: Method) -> Result:
     _warn_of_unlocated_jumps(plan)
     if is_eager(leaves):
         return solve_eagerly(plan, method.platform or platform_of(problem.valid), leaves)
-    return on_automatic_axes(functools.partial(solve, plan), leaves)
+    return on_automatic_axes(solve, (plan,), leaves)
 
 
 def _planned(problem: Problem, method: Method, *, with_kinks_on_states: bool = True) -> tuple[Plan, list[Any]]:

@@ -54,8 +54,7 @@ class Result(NamedTuple):
         ys: The outputs, of shape (member, time, row). They are NaN for a member that failed.
         status: A `Status`, or `STIFF` if the method defers stiff members.
         left_bounds: When each state, then each function of time that has bounds, first left them, or infinity.
-        work: The attempts of the solver's loop that were spent on the member's lane, waiting included unless it was
-            solved in a CPU's threads.
+        work: The attempts of the solver's loop that were spent on the member's lane, waiting included.
     """
 
     ys: Any

@@ -29,7 +29,7 @@ from ..model import (
     common_shape,
     dynamics_of,
 )
-from ..runtime import ProgramName, is_traced, listed, place_like, placement_of, suggestion
+from ..runtime import ProgramName, is_traced, listed, place_like, suggestion
 from ._integrate import integrate
 from ._memory import check_output_fits
 from ._method import Method
@@ -111,17 +111,13 @@ def simulate(
 
 def _solution(ts: Any, result: Result, members: Members, shapes: dict[str, tuple[int, ...]]) -> Solution:
     """With JAX arrays, which lie where the inputs did."""
-    if not members.shape or is_traced(result):
-        # For one member, a compiled call is several times quicker than device_put.
-        ts, ys, status = _unflattened(members.shape, ts, result.ys, result.status)
-    else:
-        ts = jax.device_put(ts.copy())
-        ys = members.unflatten(result.ys)
-        status = members.unflatten(result.status)
-    if not is_traced((ys, status)) and (members.shape or isinstance(members.valid, jax.Array)):
-        placement = placement_of(members.valid)
-        ys = place_like(ys, placement)
-        status = place_like(status, placement)
+    if members.shape and not is_traced(result):
+        ys, status = place_like((result.ys, result.status), members.valid, members.shape)
+        return Solution(jax.device_put(ts.copy()), ys, status, tuple(shapes.items()))
+    # For one member, a compiled call is several times quicker than device_put.
+    ts, ys, status = _unflattened(members.shape, ts, result.ys, result.status)
+    if isinstance(members.valid, jax.Array) and not is_traced((ys, status)):
+        ys, status = place_like((ys, status), members.valid)
     return Solution(ts, ys, status, tuple(shapes.items()))
 
 

@@ -13,7 +13,7 @@ from experiments.benchmarks.workloads import DAYS, FIXED, Y0, derivatives, draws
 from jaxepi.fitting.problem import _objective
 from jaxepi.fitting.search import _descent
 from jaxepi.model import bind, dynamics_of
-from jaxepi.runtime import _batching
+from jaxepi.runtime import _executor
 from jaxepi.solve import Method, Problem, integrate
 from jaxepi.solve.programs import _eager
 
@@ -72,7 +72,7 @@ def test_eager_batches_of_near_sizes_share_one_program(monkeypatch, compilations
 
 
 def test_r0_is_padded_little(monkeypatch, accelerators_program):
-    sizes = record_calls(monkeypatch, _batching, "_on_mesh", lambda result, function, tree, count, *_: count)
+    sizes = record_calls(monkeypatch, _executor, "_blocks_on_mesh", lambda result, *arguments: arguments[-1])
     beta = np.linspace(0.1, 1, 65_537)
     np.testing.assert_allclose(je.r0(je.models.sir, {"beta": beta, "gamma": 0.2, "N": 1}, [1, 0, 0]), beta / 0.2)
     print(f"r0: {sizes}")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.solve.programs import _threads
+from jaxepi.solve.programs import _eager
 from jaxepi.solve.programs._queue import in_order_of_cost, split_off_sample
 from tests.shared import on_cpu_program
 
@@ -38,8 +38,8 @@ def test_a_grid_keeps_an_order_that_no_regression_would_find():
 @on_cpu_program
 def test_each_member_gets_its_own_result_and_status(monkeypatch):
     orders = []
-    monkeypatch.setattr(_threads, "core_count", lambda: 2)
-    monkeypatch.setattr(_threads, "in_order_of_cost", lambda *args: orders.append(in_order_of_cost(*args)) or orders[0])
+    monkeypatch.setattr(_eager, "core_count", lambda: 2)
+    monkeypatch.setattr(_eager, "in_order_of_cost", lambda *args: orders.append(in_order_of_cost(*args)) or orders[0])
     model = je.Model(
         lambda t, y, p: (-p.rate * y.x * jnp.sqrt(p.sign),), ["x"], {"rate": je.Var(), "sign": je.Var(bounds=(-1, 1))}
     )

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from ...runtime import Platform, is_eager, mesh_for, place_like, placement_of, platform_of
+from ...runtime import Platform, is_eager, mesh_for, place_like, platform_of
 from .._problem import Result
 from ..programs import solve_batch, solve_eagerly, uses_every_core
 from ..stepping import Plan
@@ -33,8 +33,7 @@ def define_primitive(name: str, compute: Callable[..., list[Any]], shapes: Calla
     def eagerly(*operands: Any, plan: Plan, **params: Any) -> list[Array]:
         platform = plan.unpack(operands)[1].platform or platform_of(operands)
         results = compute(lambda plan, leaves: solve_eagerly(plan, platform, leaves), *operands, plan=plan, **params)
-        placement = placement_of(operands)
-        return jax.device_put(results) if placement is None else [place_like(result, placement) for result in results]
+        return place_like(results, operands)
 
     def lowered(platform: Platform, *operands: Any, plan: Plan, **params: Any) -> list[Array]:
         platform = plan.unpack(operands)[1].platform or platform

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...runtime import STIFF, Platform, member_count, member_specs, pad_members, select_members
+from ...runtime import STIFF, Platform, map_on_mesh, member_count, pad_members, select_members
 from .._problem import Result
 from ..stepping import Plan, Scheme
 from ._block import block_shapes, result_shapes, solve_block
@@ -82,29 +82,24 @@ def run_programs(plan: Plan, chosen: tuple[Program, ...], leaves: list[Any], ear
     """Run the `chosen` programs in turn, on every member or on those that an `earlier` result has left."""
     count = member_count(leaves)
     is_summed = jax.tree.map(lambda like: like.shape[0] < count, result_shapes(plan, leaves, count))
-    on_device = functools.partial(_solve_share, plan, chosen, is_summed)
-    if plan.mesh is None:
-        return on_device(leaves, earlier)
 
-    axes = plan.mesh.axis_names
-    if count < 2 * plan.mesh.size:
-        return jax.shard_map(on_device, mesh=plan.mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)(
-            leaves, earlier
-        )
+    def on_share(share: tuple[list[Array], Result | None], _: int) -> Result:
+        own, result = share
+        for program in chosen:
+            if result is None:
+                result = _solve_all(plan, program, is_summed, own)
+            else:
+                result = _solve_remaining(plan, program, is_summed, own, result)
+        assert result is not None
+        return result
 
-    def with_totals(leaves: list[Array], earlier: Result | None) -> Result:
-        if earlier:
-            # Each device adds to its own part of a sum.
-            earlier = jax.tree.map(lambda x, sums: x / plan.mesh.size if sums else x, earlier, is_summed)
-        return jax.tree.map(lambda x, sums: lax.psum(x, axes) if sums else x, on_device(leaves, earlier), is_summed)
+    def pad(batch: tuple[list[Array], Result | None], size: int) -> tuple[list[Array], Result | None]:
+        return padded(plan, batch[0], size), pad_members(batch[1], size)
 
-    # Padded no further than XLA itself pads an uneven array, so that cutting the result needs no communication.
-    leaves = padded(plan, leaves, math.ceil(count / plan.mesh.size) * plan.mesh.size)
-    in_specs = member_specs(leaves, plan.mesh)
-    out_specs = jax.tree.map(lambda sums: jax.P() if sums else jax.P(axes), is_summed)
-    specs = {"in_specs": (in_specs, out_specs if earlier else None), "out_specs": out_specs}
-    result = jax.shard_map(with_totals, mesh=plan.mesh, check_vma=False, **specs)(leaves, earlier)
-    return jax.tree.map(lambda x: x[:count], result)
+    # Every device would add an earlier sum to the total, so it is set aside and added once.
+    start = earlier and jax.tree.map(lambda x, sums: jnp.zeros_like(x) if sums else x, earlier, is_summed)
+    result = map_on_mesh(on_share, (leaves, start), count, plan.mesh, is_summed=is_summed, pad=pad)
+    return jax.tree.map(lambda x, old, sums: x + old if sums else x, result, earlier, is_summed) if earlier else result
 
 
 def padded(plan: Plan, leaves: list[Any], size: int) -> list[Any]:
@@ -117,18 +112,6 @@ def padded(plan: Plan, leaves: list[Any], size: int) -> list[Any]:
     leaves = pad_members(leaves, size)
     leaves[plan.valid_position] = pad_members(valid, size) & (np.arange(size) < count)
     return leaves
-
-
-def _solve_share(
-    plan: Plan, chosen: tuple[Program, ...], is_summed: Result, leaves: list[Array], result: Result | None
-) -> Result:
-    for program in chosen:
-        if result is None:
-            result = _solve_all(plan, program, is_summed, leaves)
-        else:
-            result = _solve_remaining(plan, program, is_summed, leaves, result)
-    assert result is not None
-    return result
 
 
 def _solve_all(plan: Plan, program: Program, is_summed: Result, leaves: list[Array]) -> Result:
