@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 # A notebook shows the diagram unasked only while it is quick to draw and legible at the width of a page.
 _MOST_FLOWS_DRAWN = 60
+# The source, the target, the label, and whether it is new infection.
+_Arrow = tuple[str | None, str | None, str, bool]
 
 
 def as_text(model: Definition, flows: Sequence[TracedFlow]) -> str:
@@ -67,14 +69,21 @@ def as_figure(model: Definition, flows: Sequence[TracedFlow], ax: "Axes | None")
     return draw_flows(*_diagram(model, flows), ax)
 
 
-def _diagram(
-    model: Definition, flows: Sequence[TracedFlow]
-) -> tuple[dict[str, str], Sequence[str], list[tuple[str | None, str | None, str, bool]]]:
+def _diagram(model: Definition, flows: Sequence[TracedFlow]) -> tuple[dict[str, str], Sequence[str], list[_Arrow]]:
     shapes = model.state_layout.shapes
     titles = {name: f"{name} ({' x '.join(map(str, shape))})" if shape else name for name, shape in shapes.items()}
-    routes = [route for flow in flows for route in flow.routes]
-    arrows = [(route.source, route.target, _caption(route), route.is_new_infection(model.infected)) for route in routes]
-    return titles, model.infected, arrows
+    return titles, model.infected, [arrow for flow in flows for arrow in _arrows(flow, model.infected)]
+
+
+def _arrows(flow: TracedFlow, infected: Sequence[str]) -> list[_Arrow]:
+    """What a reaction has left over is drawn to or from its other side, as a reader expects, and not the outside."""
+    last_source = next((route.source for route in reversed(flow.routes) if route.source), None)
+    last_target = next((route.target for route in reversed(flow.routes) if route.target), None)
+    arrows: dict[tuple[str | None, str | None], _Arrow] = {}
+    for route in flow.routes:
+        ends = (route.source or last_source, route.target or last_target)
+        arrows.setdefault(ends, (*ends, _caption(route), route.is_new_infection(infected)))
+    return list(arrows.values())
 
 
 def _caption(route: Route) -> str:

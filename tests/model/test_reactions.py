@@ -79,7 +79,7 @@ def test_a_reaction_among_arrays_and_their_parts():
 def test_a_reaction_is_shown_as_written():
     assert "cell + virion -> host" in repr(VIRUS)
     assert "50 virion" in VIRUS._repr_html_()
-    assert [text.get_text() for text in PAIRING.plot().axes[0].texts] == ["A", "B", "pairing", "pairing"]
+    assert [text.get_text() for text in PAIRING.plot().axes[0].texts] == ["A", "B", "pairing"]
 
 
 @pytest.mark.parametrize(
