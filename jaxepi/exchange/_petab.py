@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # Published log-likelihoods are compared to six digits and more, and a narrow noise magnifies the solver's error.
 _RTOL = 1e-10
-_SOLVER_OPTIONS = ("solver", "adjoint", "rtol", "max_steps")
+_SOLVER_OPTIONS = ("solver", "adjoint", "rtol", "max_steps", "program")
 
 
 def read_petab(path: FilePath) -> "PetabProblem":
@@ -124,7 +124,7 @@ class PetabProblem:
         Args:
             start: Values to start from as well.
             **options: Any of `starts`, `max_starts`, `seed`, `optimizer`, `finish`, `steps`, `time_limit`, `progress`,
-                `solver`, `adjoint`, `rtol` and `max_steps`, as in `jaxepi.fit`.
+                `solver`, `adjoint`, `rtol`, `max_steps` and `program`, as in `jaxepi.fit`.
 
         Returns:
             A `Fit`, with a series for each observable.

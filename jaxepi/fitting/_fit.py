@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model import InitialState, Model, Params, as_mapping
 from ..observe import Observed, Start
-from ..runtime import listed, warn
+from ..runtime import ProgramName, listed, warn
 from ._result import Fit
 from ._storage import load
 from .problem import DEFAULT_RTOL, Arguments, Bounds, Distribution, Scales, estimation_for
@@ -43,6 +43,7 @@ def fit(
     adjoint: "diffrax.AbstractAdjoint | None" = None,
     rtol: float = DEFAULT_RTOL,
     max_steps: int | None = None,
+    program: ProgramName | None = None,
 ) -> Fit:
     """Estimate the `free` parameters by maximum likelihood, for every region of `observed`.
 
@@ -79,6 +80,7 @@ def fit(
         adjoint: A Diffrax adjoint, as in `simulate`. Most steps then use its gradient in place of a Jacobian.
         rtol: The solver's tolerance in the last stage. Earlier stages are looser.
         max_steps: The steps that a solve may take, as in `simulate`.
+        program: "cpu", "gpu" or "diffrax", as in `simulate`. The result's methods keep it, and the solver.
 
     Returns:
         A `Fit`.
@@ -98,6 +100,7 @@ def fit(
         adjoint=adjoint,
         rtol=rtol,
         max_steps=max_steps,
+        program=program,
     )
     return fit_arguments(arguments, options)
 

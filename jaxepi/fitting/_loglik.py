@@ -8,7 +8,7 @@ from jax import Array
 
 from ..model import InitialState, Model, Params, common_shape
 from ..observe import Data, Observations, Observed, Start, profiled_log_density
-from ..runtime import is_traced
+from ..runtime import ProgramName, is_traced
 from ..solve import Method, warn_of_trouble
 from .problem import solved
 
@@ -24,6 +24,7 @@ def loglik(
     solver: diffrax.AbstractSolver | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
     max_steps: int | None = None,
+    program: ProgramName | None = None,
 ) -> Array:
     """The log-likelihood of `observed`, with all its constants. Pure, batched and differentiable.
 
@@ -45,12 +46,13 @@ def loglik(
         solver: A Diffrax solver, as in `simulate`.
         adjoint: A Diffrax adjoint, as in `simulate`.
         max_steps: The steps that a member may take, as in `simulate`.
+        program: "cpu", "gpu" or "diffrax", as in `simulate`.
 
     Returns:
         An array with the batch shape of the parameters and regions. It is NaN for a member whose solve failed, and
         minus infinity for one that could not have given the data.
     """
-    method = Method.of(rtol, None, max_steps, solver=solver, adjoint=adjoint)
+    method = Method.of(rtol, None, max_steps, solver=solver, adjoint=adjoint, program=program)
     observations = Observations(model, observed, params, y0, t0)
     observation_model = observations.model
     regions = observations.regions

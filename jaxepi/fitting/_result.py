@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model import Piecewise
 from ..observe import PeriodLike, RegionsLike, TimesLike
-from ..runtime import NotebookView, eager_jit, float_type
+from ..runtime import NotebookView, ProgramName, eager_jit, float_type
 from . import _summary, forecasts, uncertainty
 from ._storage import save
 from .forecasts import DrawsLike, Path, Prediction, Predictive
@@ -209,6 +209,7 @@ class Fit(NotebookView):
         stiff: bool = False,
         seed: int = 0,
         progress: bool = False,
+        program: ProgramName | None = None,
     ) -> InferenceData:
         """Sample the free parameters with NUTS, from the fit, within its bounds, and with its solver.
 
@@ -222,12 +223,13 @@ class Fit(NotebookView):
             stiff: Whether to compile the implicit method in any case.
             seed: Settles the result.
             progress: Whether to show a progress bar.
+            program: As in `simulate`. By default the fit's own.
 
         Returns:
             ArviZ data, as from `jaxepi.fitting.sample_posterior`. `predict`, `path` and `rt` take it as `draws`.
         """
         sampling = uncertainty.Sampling(chains, draws, warmup, target_accept, stiff, seed, progress)
-        return uncertainty.sample_fit(self._estimate, sampling)
+        return uncertainty.sample_fit(self._estimate, sampling, program)
 
     def predict(
         self,

@@ -6,6 +6,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import diffrax
 import numpy as np
 import pandas as pd
 import pytest
@@ -134,3 +135,28 @@ def test_a_fit_keeps_the_values_that_it_was_given(tmp_path):
     data[:] = 0
     fit.save(tmp_path / "a.fit")
     assert je.load_fit(tmp_path / "a.fit", y0=start).params["N"] == fit.params["N"] == 10_000
+
+
+@pytest.mark.slow
+def test_a_solver_of_ones_own_and_the_program_serve_every_later_solve(tmp_path):
+    class Hasty(diffrax.Heun):
+        """Each step goes twice as far as it should."""
+
+        def step(self, terms, t0, t1, y0, args, solver_state, made_jump):
+            return super().step(terms, t0, t0 + 2 * (t1 - t0), y0, args, solver_state, made_jump)
+
+    decay = je.Model(lambda t, y, p: [-p.rate * y.X], ["X"], ["rate"])
+    observed = je.Observed((DAYS[:8], 100 * np.exp(-0.2 * DAYS[:8])), "X", je.Normal(1))
+    fit = je.fit(
+        decay, {}, [100], observed, {"rate": (0.01, 1)}, solver=Hasty(), program="diffrax", rtol=1e-5, starts=2
+    )
+    assert fit.params["rate"] == pytest.approx(0.1, rel=1e-3)
+    fit.save(tmp_path / "a.fit")
+    with pytest.raises(ValueError, match=r"model=\.\.\., solver=\.\.\."):
+        je.load_fit(tmp_path / "a.fit")
+    loaded = je.load_fit(tmp_path / "a.fit", model=decay, solver=Hasty())
+    assert loaded._estimate.objective.method.program == "diffrax"
+    assert loaded.predict([10]).mean == pytest.approx(100 * np.exp(-2), rel=1e-3)
+    # The curvature of a sum of squares, with the slope that the doubled steps give.
+    slopes = 2 * DAYS[:8] * 100 * np.exp(-0.2 * DAYS[:8])
+    assert loaded.stderr["rate"] == pytest.approx(1 / np.linalg.norm(slopes), rel=1e-2)

@@ -10,7 +10,7 @@ import diffrax
 
 from ...model import InitialState, Model
 from ...observe import Observed, Start
-from ...runtime import suggestion
+from ...runtime import ProgramName, suggestion
 from ...solve import Method
 from ._predictor import Predictor
 
@@ -34,10 +34,13 @@ class Arguments:
     adjoint: diffrax.AbstractAdjoint | None = None
     rtol: float = DEFAULT_RTOL
     max_steps: int | None = None
+    program: ProgramName | None = None
 
     def method(self, stiff: Literal["solve", "defer"] = "defer") -> Method:
         """How every solve of the problem is made, in the search and in whatever follows it."""
-        return Method.of(self.rtol, None, self.max_steps, solver=self.solver, adjoint=self.adjoint, stiff=stiff)
+        return Method.of(
+            self.rtol, None, self.max_steps, solver=self.solver, adjoint=self.adjoint, program=self.program, stiff=stiff
+        )
 
     def copied(self) -> "Arguments":
         """Safe from what the caller later does to its arrays and lists."""

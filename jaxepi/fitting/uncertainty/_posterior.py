@@ -13,7 +13,7 @@ import numpy as np
 
 from ...model import InitialState, Model, Params, as_floats, as_mapping
 from ...observe import Observed, Start
-from ...runtime import listed, map_in_chunks, on_host, warn
+from ...runtime import ProgramName, listed, map_in_chunks, on_host, warn
 from ...solve import Method, with_stiff_fallback
 from ..problem import Arguments, Distribution, checked_count
 from ..search import Estimate
@@ -77,6 +77,7 @@ def sample_posterior(
     adjoint: "diffrax.AbstractAdjoint | None" = None,
     rtol: float = _RTOL,
     max_steps: int | None = None,
+    program: ProgramName | None = None,
 ) -> InferenceData:
     """Sample the parameters that have `priors` with NumPyro's NUTS, with the chains as one batch.
 
@@ -107,6 +108,7 @@ def sample_posterior(
         adjoint: A Diffrax adjoint, as in `simulate`.
         rtol: The solver's tolerance.
         max_steps: The steps that a solve may take, as in `simulate`.
+        program: "cpu", "gpu" or "diffrax", as in `simulate`.
 
     Returns:
         ArviZ data. Its `log_likelihood` has each observation that is not missing, as `arviz.loo` needs.
@@ -114,19 +116,21 @@ def sample_posterior(
     sampling = Sampling(chains, draws, warmup, target_accept, stiff, seed, progress)
     params = as_mapping(params, "params")
     priors = as_mapping(priors, "priors")
-    arguments = Arguments(model, params, y0, observed, {}, priors, {}, shared, t0, solver, adjoint, rtol, max_steps)
+    arguments = Arguments(
+        model, params, y0, observed, {}, priors, {}, shared, t0, solver, adjoint, rtol, max_steps, program
+    )
     method = arguments.method("solve" if stiff else "defer")
     sites = Sites.of_arguments(arguments)
     return _sample(sites, method, sampling, posterior_mode(sites, seed) if sites.walks else None)
 
 
-def sample_fit(estimate: Estimate, sampling: Sampling) -> InferenceData:
+def sample_fit(estimate: Estimate, sampling: Sampling, program: ProgramName | None) -> InferenceData:
     if not estimate.is_fitted.all():
         where = estimate.regions.where(np.flatnonzero(~estimate.is_fitted))
         raise ValueError(f"There is no optimum to start from{where}. {estimate.status[~estimate.is_fitted][0]}")
     arguments = estimate.estimation.arguments
-    looser = dataclasses.replace(arguments, rtol=max(arguments.rtol, _RTOL))
-    return _sample(Sites.of_fit(estimate), looser.method("solve" if sampling.stiff else "defer"), sampling, estimate)
+    arguments = dataclasses.replace(arguments, rtol=max(arguments.rtol, _RTOL), program=program or arguments.program)
+    return _sample(Sites.of_fit(estimate), arguments.method("solve" if sampling.stiff else "defer"), sampling, estimate)
 
 
 def draws_from(estimate: Estimate, data: InferenceData) -> Draws:
