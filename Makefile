@@ -27,7 +27,7 @@ test-accelerator: .venv/.dev
 # Compiles for H100s and counts what the programs launch. It needs no GPU, and runs nothing on one.
 # Diffrax's checks call back to the host, which cannot be compiled without a GPU, so its tests turn them off.
 CUDA_TESTS := JAXEPI_TEST_CUDA=1 JAXEPI_PROGRAM= JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 \
-	JAX_ENABLE_COMPILATION_CACHE=0 .venv-gpu/bin/python $(PYTEST) -rP --optimised tests/gpu/test_cuda.py
+	JAX_ENABLE_COMPILATION_CACHE=0 JAX_DISABLE_MOST_OPTIMIZATIONS=0 .venv-gpu/bin/python $(PYTEST) -rP tests/gpu/test_cuda.py
 test-gpu: .venv-gpu/.cuda
 	$(CUDA_TESTS) -k "not plain_diffrax"
 	EQX_ON_ERROR=nan $(CUDA_TESTS) -k plain_diffrax

@@ -7,34 +7,33 @@ import gc
 import os
 import sys
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
 UNOPTIMISED = "JAX_DISABLE_MOST_OPTIMIZATIONS"
-# The older code generator compiles sooner. Later versions of XLA abort on this flag.
-OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+SETTINGS = {
+    UNOPTIMISED: "1",
+    "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parents[1] / ".pytest_cache" / "d" / "jax"),
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MPLBACKEND": "Agg",
+}
+HURRIED_FLAGS = " --xla_cpu_parallel_codegen_split_count=1"
+if version("jaxlib").startswith("0.10."):
+    # The older code generator takes half the time. Later versions of XLA abort on this flag.
+    HURRIED_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+OWN_FLAGS = os.environ.get("XLA_FLAGS", "").removesuffix(HURRIED_FLAGS)
 
-
-def pytest_addoption(parser):
-    parser.addoption("--optimised", action="store_true", help="compile every test's programs as for a user")
-
-
-def pytest_configure(config):
-    os.environ.setdefault("MPLBACKEND", "Agg")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    if hasattr(config, "cache"):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))
-    if not config.getoption("optimised"):
-        os.environ[UNOPTIMISED] = "1"
-        os.environ["XLA_FLAGS"] = flags_of_the_user() + OLD_EMITTERS
-    # Tracing makes millions of objects that live on, which the collector would search again and again.
-    gc.set_threshold(100_000, 20, 100)
-
-
-def flags_of_the_user():
-    return os.environ.get("XLA_FLAGS", "").replace(OLD_EMITTERS, "")
+# JAX reads these when it is imported, which a folder's own conftest.py may do before any hook runs.
+for name, value in SETTINGS.items():
+    os.environ.setdefault(name, value)
+IS_HURRIED = os.environ[UNOPTIMISED] == "1"
+if IS_HURRIED:
+    os.environ["XLA_FLAGS"] = OWN_FLAGS + HURRIED_FLAGS
+# Tracing makes millions of objects that live on, which the collector would search again and again.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -47,15 +46,15 @@ def pytest_collection_modifyitems(items):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
     """Turn the optimiser on for a marked test and its fixtures. A function that is already compiled stays as it is."""
-    if item.config.getoption("optimised") or not item.get_closest_marker("optimised"):
+    if not (IS_HURRIED and item.get_closest_marker("optimised")):
         return (yield)
     import jax
 
     # XLA reads its flags once, and must do so before they are changed for the test's own processes.
     jax.devices()
     with pytest.MonkeyPatch.context() as patch:
-        patch.delenv(UNOPTIMISED)
-        patch.setenv("XLA_FLAGS", flags_of_the_user())
+        patch.setenv(UNOPTIMISED, "0")
+        patch.setenv("XLA_FLAGS", OWN_FLAGS)
         jax.config.update("jax_disable_most_optimizations", False)
         try:
             return (yield)
