@@ -14,8 +14,9 @@ from .runtime import JaxepiWarning, Status
 
 if TYPE_CHECKING:
     from . import analysis, fitting, models, sensitivity, solvers
-    from .analysis import Equilibrium, bifurcation, endemic_equilibrium, equilibria, jacobian, r0, rt, stability
+    from .analysis import Equilibrium, bifurcation, endemic_equilibrium, jacobian, r0, rt, stability
     from .analysis.bifurcation import continuation, limit_cycle
+    from .analysis.equilibria import equilibria
     from .analysis.stability import check_lyapunov
     from .data import read_series
     from .exchange import read_petab, read_sbml

@@ -24,6 +24,7 @@ _MOVED = {
     "analysis._type_and_invasion": "analysis.thresholds._type_and_invasion",
     "analysis.bifurcation._cycle": "analysis.bifurcation",
     "analysis.stability._along": "analysis.stability",
+    "analysis.stability._at_states": "analysis.stability",
     "analysis.stability._signs": "analysis.stability",
     "core._dynamics": "model._dynamics",
     "core._events": "model._events",
@@ -54,6 +55,8 @@ _MOVED = {
     "fitting.uncertainty._prediction": "fitting",
     "fitting.uncertainty._wald": "fitting",
     "observe._loglik": "fitting",
+    "sensitivity._endemic_prevalence": "sensitivity",
+    "sensitivity._final_size": "sensitivity",
     "solve._status": "runtime._status",
 }
 # Single names that were renamed, or that went elsewhere than the rest of their module, which is listed above.

@@ -39,7 +39,7 @@ MAY_IMPORT = {
     "solvers": {"numerics"},
     "solve": {*FOUNDATIONS, "solvers"},
     "observe": FOUNDATIONS,
-    "analysis": {*FOUNDATIONS, "solve"},
+    "analysis": {*FOUNDATIONS, "solvers", "solve"},
     "fitting": {*FOUNDATIONS, "solve", "observe", "analysis", "models"},
     "exchange": {*FOUNDATIONS, "solve", "observe", "fitting"},
     "sensitivity": {*FOUNDATIONS, "solve", "analysis"},

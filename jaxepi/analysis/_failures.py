@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from ..numerics import AnyArray
 from ..runtime import detach_unless, index_text, is_traced, listed, warn
 
 
@@ -129,7 +130,7 @@ def first_failure(*checks: tuple[Any, Any] | Array) -> Array:
     return status
 
 
-def report(what: str, status: Any, *, axes: str = "members", suspects: Sequence[str] = ()) -> None:
+def report(what: str, status: AnyArray, *, axes: str = "members", suspects: Sequence[str] = ()) -> None:
     """Warn once of all the members that failed, if that can be seen. `suspects` are the states that may be unlisted."""
     if is_traced(status) or not (status := np.asarray(status)).any():
         return

@@ -1,12 +1,12 @@
 """The Jacobian, one-sided at empty states, and NaN where there is none."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from ..model import (
     UNBOUNDED,
@@ -23,9 +23,11 @@ from ..model import (
     named_states,
     values_at,
 )
+from ..numerics import AnyArray
 from ..runtime import map_members, shared
-from ._arguments import flat_states, in_blocks
+from ._arguments import in_blocks
 from ._failures import Failure, first_failure, isolated, report
+from ._states import flat_states
 
 Field = Callable[[Array], Array]
 
@@ -59,15 +61,21 @@ def jacobian(model: Model, params: Params, y: States, *, t: Numbers | None = Non
         batches[what] = batch_shape(states[name], shape, what)
     members = bind(dynamics, params, batches=batches, constant_for="jacobian without t=" if t is None else None)
     states = {name: members.flatten(states[name], len(shape)) for name, shape in dynamics.states.shapes.items()}
-    tree = (shared(dynamics), members.params, members.flatten(time), flat_states(dynamics, states), members.valid)
+    tree = (
+        shared(dynamics),
+        members.params,
+        members.flatten(time),
+        flat_states(dynamics.states, states),
+        members.valid,
+    )
     matrix: Array
     matrix, status = in_blocks(_jacobians, tree, members, dynamics)
     report("The Jacobian", status)
     return matrix
 
 
-def _jacobians(block: Any, lanes: int) -> tuple[Array, Array]:
-    def one(dynamics: Dynamics, params: Any, t: Array, y: Array, valid: Array) -> tuple[Array, Array]:
+def _jacobians(block: PyTree, lanes: int) -> tuple[Array, Array]:
+    def one(dynamics: Dynamics, params: Params, t: Array, y: Array, valid: Array) -> tuple[Array, Array]:
         matrix, status = one_sided_jacobian(lambda y: dynamics.derivative(t, y, values_at(params, t)), y)
         return matrix, first_failure((~valid, Failure.BAD_INPUT), status)
 
@@ -91,7 +99,7 @@ def uneven(y: Array) -> np.ndarray:
     return np.linspace(1, golden_ratio, len(y), dtype=y.dtype)
 
 
-def approach_from_above(field: Field, y: Array, empty: Any) -> tuple[Array, Array]:
+def approach_from_above(field: Field, y: Array, empty: AnyArray) -> tuple[Array, Array]:
     """What to add to `y` for derivatives from above in its `empty` elements, and the status that says if they exist.
 
     Autodiff at zero gives half the slope of `maximum(I, 0)`, and 0 for a power below 1. So compare it with the slopes
@@ -110,8 +118,8 @@ def approach_from_above(field: Field, y: Array, empty: Any) -> tuple[Array, Arra
     near = abs(slopes[2] - slopes[0])
     is_kink = ((near > noise) & (near >= (1 - slack) * far)).any()
     is_unbounded = ((near > noise) & (near > (1 + slack) * far)).any()
-    leap = abs(values[2] - values[0])
-    is_jump = ((leap > noise * abs(y).max()) & (leap > abs(values[1] - values[0]) / 2)).any()
+    jump = abs(values[2] - values[0])
+    is_jump = ((jump > noise * abs(y).max()) & (jump > abs(values[1] - values[0]) / 2)).any()
     status = first_failure((is_unbounded, Failure.NOT_DIFFERENTIABLE), (is_jump, Failure.JUMP))
     return is_kink * distances[1] * direction, status
 
@@ -127,5 +135,5 @@ def jumps_at(function: Field, y: Array, size: Array) -> Array:
     wide = eps**0.35
     offsets = np.array([narrow, -narrow, wide, -wide], y.dtype)[:, None] * uneven(y)[None]
     values = lax.stop_gradient(jax.vmap(function)(y[None] * (1 + offsets)))
-    leap = abs(values[0] - values[1])
-    return ((leap > abs(values[2] - values[3]) / 2) & (leap > eps**0.5 * size)).any()
+    jump = abs(values[0] - values[1])
+    return ((jump > abs(values[2] - values[3]) / 2) & (jump > eps**0.5 * size)).any()

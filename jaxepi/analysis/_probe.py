@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model import Dynamics, ParameterTree, Rates, Route, is_schedule
+from ..numerics import AnyArray
 from ..runtime import eager_jit, float_type, is_traced
 
 # Every evaluation has this many rows, so that a model compiles once.
@@ -39,13 +40,13 @@ class Probed(NamedTuple):
         """Values are made up for the pytrees in the bound `params`, and for traced arrays in the model itself."""
         random = np.random.default_rng(0)
 
-        def made_up(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        def made_up(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
             return random.uniform(*_ORDINARY, shape).astype(dtype)
 
-        def constant(leaf: Any) -> np.ndarray:
+        def constant(leaf: AnyArray) -> np.ndarray:
             return made_up(leaf.shape, leaf.dtype) if is_traced(leaf) else np.asarray(leaf)
 
-        def weight(leaf: Any) -> np.ndarray:
+        def weight(leaf: AnyArray) -> np.ndarray:
             return (
                 made_up(leaf.shape[1:], leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else constant(leaf[0])
             )

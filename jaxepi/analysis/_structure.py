@@ -8,10 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..model import Dynamics, Layout, Route
-from ..numerics import distances, reachable
+from ..model import Dynamics, Route
+from ..numerics import AnyArray, distances, reachable
 from . import _conservation, _roles
 from ._probe import Pattern, Probe, Probed, pattern_of
+from ._states import mask_of
+
+# A `Probed` in hashable form: its tree, and the bytes, type and shape of each leaf.
+_ModelKey = tuple[Any, tuple[tuple[bytes, np.dtype, tuple[int, ...]], ...]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,7 +67,7 @@ class Structure:
         """A square matrix with each total's weights in its pivot's row."""
         return np.eye(len(self.infected))[:, self.pivots] @ self.totals
 
-    def reduced(self, jacobian: Any) -> Any:
+    def reduced(self, jacobian: AnyArray) -> Any:
         """The Jacobian of the independent elements at fixed totals, which lacks the totals' zero eigenvalues."""
         if len(self.independent) == len(self.infected):
             return jacobian
@@ -88,20 +92,7 @@ def structure_of(dynamics: Dynamics, params: Mapping[str, Any]) -> Structure:
     return _for_pattern(key, pattern_of(dynamics, params))
 
 
-def mask_of(states: Layout, names: Iterable[str]) -> np.ndarray:
-    """Marks the elements of the states with these names."""
-    mask = np.zeros(states.size, bool)
-    for name in names:
-        mask[states.slices[name]] = True
-    return mask
-
-
-def names_of(states: Layout, mask: np.ndarray) -> list[str]:
-    """The states that have a marked element."""
-    return [name for name, part in states.slices.items() if mask[part].any()]
-
-
-def _model_of(key: Any) -> Probed:
+def _model_of(key: _ModelKey) -> Probed:
     tree, leaves = key
     model: Probed = jax.tree.unflatten(
         tree, [np.frombuffer(data, dtype).reshape(shape) for data, dtype, shape in leaves]
@@ -110,7 +101,7 @@ def _model_of(key: Any) -> Probed:
 
 
 @functools.lru_cache(maxsize=64)
-def _for_any_params(key: Any) -> Structure:
+def _for_any_params(key: _ModelKey) -> Structure:
     probe = Probe(_model_of(key))
     dynamics = probe.dynamics
     infected = mask_of(dynamics.states, dynamics.infected) if dynamics.infected else _roles.guess_infected(probe)
@@ -161,7 +152,7 @@ def _for_any_params(key: Any) -> Structure:
 
 
 @functools.lru_cache(maxsize=256)
-def _for_pattern(key: Any, pattern: Pattern) -> Structure:
+def _for_pattern(key: _ModelKey, pattern: Pattern) -> Structure:
     general = _for_any_params(key)
     if pattern == tuple(range(len(pattern))):
         return general

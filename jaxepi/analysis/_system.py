@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..model import Dynamics, values_at
-from ..numerics import matmul, taken
+from ..numerics import AnyArray, matmul, taken
 from ..runtime import map_members
 from ._structure import Structure
 
@@ -22,14 +22,14 @@ class System(eqx.Module):
 
     dynamics: Dynamics
     params: dict[str, Any]
-    y0: Any  # gives the totals, and the values at which counters are held
-    valid: Any
+    y0: AnyArray  # gives the totals, and the values at which counters are held
+    valid: AnyArray
     structure: Structure = eqx.field(static=True)
     has_y0: bool = eqx.field(static=True)  # whether the user gave it
     # Without the user's y0: the states that could hold a population of known size. `y0` has it in the first.
     homes: tuple[str, ...] = eqx.field(static=True, default=())
     # For rates that change in time: the times over which they are averaged.
-    times: Any = None
+    times: AnyArray = None
 
     @property
     def has_population(self) -> bool:
@@ -39,7 +39,7 @@ class System(eqx.Module):
     def derivatives(self, states: dict[str, Array]) -> dict[str, Array]:
         dynamics = self.dynamics
 
-        def at(t: Any) -> dict[str, Array]:
+        def at(t: Array | float) -> dict[str, Array]:
             params = dynamics.params.named(values_at(self.params, t))
             derivatives: dict[str, Array] = dynamics.function(t, dynamics.states.named(states), params).derivatives
             return derivatives

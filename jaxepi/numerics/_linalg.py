@@ -6,6 +6,7 @@ Large ones avoid it too: on JAX 0.10.2 and two cores, four independent batched s
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ AnyArray = Any
 _SHORT = 8
 
 
-def matmul(left: Any, right: Any) -> Array:
+def matmul(left: AnyArray, right: AnyArray) -> Array:
     """A matrix times a matrix or a vector, in full precision. A short sum is written out, which XLA can fuse."""
     if np.ndim(left) != 2 or not 0 < len(right) <= _SHORT:
         return jnp.matmul(left, right, precision="highest")
@@ -48,7 +49,7 @@ def submatrix(matrix: Array, rows: np.ndarray, columns: np.ndarray | None = None
     return taken(taken(matrix, rows).T, rows if columns is None else columns).T
 
 
-def folded(combine: Any, array: Array, axis: int = 0) -> Array:
+def folded(combine: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
     """Reduce by `jnp.add` or `jnp.maximum`, keeping the axis. XLA fuses a short chain, but not a reduction."""
     if not 0 < array.shape[axis] <= _SHORT:
         reduce = jnp.sum if combine is jnp.add else functools.partial(jnp.max, initial=-jnp.inf)
@@ -66,7 +67,7 @@ def solve(matrix: Array, right: Array, *, diagonal_bias: float = 1) -> Array:
     size = len(matrix)
     rows = np.arange(size, dtype=matrix.dtype).reshape((size,) + (1,) * (matrix.ndim - 1))
 
-    def best_row(k: Any, table: Array) -> Array:
+    def best_row(k: Array | int, table: Array) -> Array:
         strength = jnp.where(rows >= k, abs(lax.dynamic_index_in_dim(table, k, 1)), -1)
         if diagonal_bias != 1:
             strength *= jnp.where(rows == k, diagonal_bias, 1)

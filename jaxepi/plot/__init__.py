@@ -3,13 +3,9 @@
 from ._bifurcations import draw_curves, draw_diagram
 from ._cycles import draw_basins, draw_cycle
 from ._diagram import draw_flows, flows_as_svg
-from ._eigenvalues import draw_eigenvalues
-from ._fits import FitPanel, draw_fits, draw_paths, draw_residuals
-from ._map import draw_map
-from ._portrait import draw_portrait
-from ._profiles import draw_profile
-from ._sensitivity import bars, over_time
-from ._trajectories import trajectories
+from ._equilibria import draw_eigenvalues, draw_map, draw_portrait
+from ._fits import FitPanel, draw_fits, draw_paths, draw_profile, draw_residuals
+from ._outcomes import bars, over_time, trajectories
 
 __all__ = [
     "FitPanel",

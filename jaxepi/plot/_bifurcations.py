@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ._common import figure_and_axes, plain
@@ -32,7 +33,7 @@ def draw_diagram(
     labels: Sequence[str],
     limits: Sequence[float],
     *,
-    ax: Any,
+    ax: Axes | None,
     log: bool,
 ) -> Figure:
     """Each branch is its parameter values, its heights, where it is stable, and where it has no eigenvalues."""
@@ -56,7 +57,7 @@ def draw_curves(
     labels: Sequence[str],
     limits: np.ndarray,
     *,
-    ax: Any,
+    ax: Axes | None,
 ) -> Figure:
     """Each curve is its kind, rows of the two parameters, and the first Lyapunov coefficients of a Hopf curve."""
     figure, ax = figure_and_axes(ax)
@@ -87,7 +88,7 @@ def _scale(limits: Any) -> str:
     return "log" if 0 < _WIDE * limits[0] <= limits[1] else "linear"
 
 
-def _finish(ax: Any, marks: Marks) -> None:
+def _finish(ax: Axes, marks: Marks) -> None:
     for kind, x, y in marks:
         label, marker, color = _MARKS[kind]
         size = 12 if marker == "*" else 7

@@ -1,16 +1,20 @@
 """What every figure starts from."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 
-def figure_and_axes(ax: Any = None, *, size: tuple[float, float] = (7, 4.2), **subplot: Any) -> tuple[Figure, Any]:
+def figure_and_axes(
+    ax: Axes | None = None, *, size: tuple[float, float] = (7, 4.2), **subplot: Any
+) -> tuple[Figure, Any]:
     """The caller's axes with their figure, or new ones."""
     if ax is not None:
-        return ax.get_figure(root=True), ax
+        return cast(Figure, ax.get_figure(root=True)), ax
     figure = plt.figure(figsize=size, layout="constrained")
     return figure, figure.add_subplot(**subplot)
 
@@ -27,3 +31,9 @@ def plain(text: object) -> str:
     """A label that Matplotlib shows as it is: dollars are not mathematics, and a leading underscore hides nothing."""
     label = str(text).replace("$", r"\$")
     return f" {label}" if label.startswith("_") else label
+
+
+def cell_edges(centres: np.ndarray, is_log: bool) -> np.ndarray:
+    """The edges of a grid's cells, midway between the `centres` on a linear or a logarithmic axis."""
+    middles = np.sqrt(centres[1:] * centres[:-1]) if is_log else (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([centres[:1], middles, centres[-1:]])

@@ -1,15 +1,15 @@
 """A limit cycle, and the basins of attractors."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ._common import figure_and_axes, panels, plain
+from ._common import cell_edges, figure_and_axes, panels, plain
 
 Plane = Sequence[tuple[str, np.ndarray]]
 
@@ -51,7 +51,7 @@ def draw_basins(
     shown: np.ndarray,
     attractors: Sequence[tuple[str, np.ndarray, np.ndarray]],
     *,
-    ax: Any,
+    ax: Axes | None,
 ) -> Figure:
     """Colour the `shown` starts by their `labels`, which index `attractors` (a name and a path) or are -1."""
     figure, ax = figure_and_axes(ax, size=(7.5, 4.6))
@@ -60,10 +60,8 @@ def draw_basins(
     style = {"cmap": ListedColormap([_UNDECIDED, *colors]), "vmin": -1.5, "vmax": len(colors) - 0.5}
     if _is_grid(x, y) or _is_grid(y, x):
         cells = np.ma.masked_array(labels, ~shown)
-        if _is_grid(x, y):
-            ax.pcolormesh(_edges(x[:, 0]), _edges(y[0]), cells.T, **style)
-        else:
-            ax.pcolormesh(_edges(x[0]), _edges(y[:, 0]), cells, **style)
+        across, up, cells = (x[:, 0], y[0], cells.T) if _is_grid(x, y) else (x[0], y[:, 0], cells)
+        ax.pcolormesh(cell_edges(across, _is_geometric(across)), cell_edges(up, _is_geometric(up)), cells, **style)
         ax.use_sticky_edges = False
     else:
         ax.scatter(x[shown], y[shown], c=labels[shown], s=14, **style)
@@ -90,8 +88,3 @@ def _is_grid(rows: np.ndarray, columns: np.ndarray) -> bool:
 
 def _is_geometric(values: np.ndarray) -> bool:
     return bool(values.min() > 0 and np.median(values) < 0.1 * values.max())
-
-
-def _edges(centres: np.ndarray) -> np.ndarray:
-    middles = np.sqrt(centres[1:] * centres[:-1]) if _is_geometric(centres) else (centres[1:] + centres[:-1]) / 2
-    return np.concatenate([centres[:1], middles, centres[-1:]])

@@ -5,12 +5,13 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
 from ._common import figure_and_axes, plain
-from ._diagram_layout import BOX_FONT_SIZE, FONT_SIZE, Arrow, Layout, lay_out
+from ._diagram_layout import BOX_FONT_SIZE, FONT_SIZE, Arrow, DiagramLayout, lay_out
 
 _MARGIN = 0.15 + 0.15j
 _NEW = "#b2182b"
@@ -24,7 +25,9 @@ _UNINFECTED = ("#d1e5f0", "#2166ac")
 FlowRow = tuple[str | None, str | None, str, bool]
 
 
-def draw_flows(titles: dict[str, str], infected: Collection[str], flows: Sequence[FlowRow], ax: Any = None) -> Figure:
+def draw_flows(
+    titles: dict[str, str], infected: Collection[str], flows: Sequence[FlowRow], ax: Axes | None = None
+) -> Figure:
     """A box with its title for each state, and an arrow for the flows between each pair."""
     arrows = _merged(flows)
     layout = lay_out(titles, arrows)
@@ -51,13 +54,15 @@ def _merged(flows: Sequence[FlowRow]) -> list[Arrow]:
     return [Arrow(source, target, "\n".join(lines), is_new) for (source, target, is_new), lines in labels.items()]
 
 
-def _size(layout: Layout) -> tuple[float, float]:
+def _size(layout: DiagramLayout) -> tuple[float, float]:
     low, high = layout.corners()
     size = high - low + 2 * _MARGIN
     return size.real, size.imag
 
 
-def _draw(ax: Any, layout: Layout, titles: dict[str, str], infected: Collection[str], arrows: Sequence[Arrow]) -> None:
+def _draw(
+    ax: Any, layout: DiagramLayout, titles: dict[str, str], infected: Collection[str], arrows: Sequence[Arrow]
+) -> None:
     low, high = layout.corners()
     low -= _MARGIN
     high += _MARGIN

@@ -19,7 +19,7 @@ _ROW_SPACING = 1.55
 _STUB = 0.42
 # Things nearer than this crowd each other.
 _CLEARANCE = 0.09
-_BENDS = (0, 0.3, -0.3, 0.55, -0.55, 0.85, -0.85, 1.2, -1.2, 1.6, -1.6)
+_ARC_HEIGHTS = (0, 0.3, -0.3, 0.55, -0.55, 0.85, -0.85, 1.2, -1.2, 1.6, -1.6)
 # In degrees, by preference. Inflows come from the left or above, and outflows and loops go below or above.
 _INFLOW_ANGLES = (180, 90, 135, 45, 225, 270, 315, 0)
 _OUTFLOW_ANGLES = (270, 315, 225, 90, 45, 135, 0, 180)
@@ -52,7 +52,7 @@ class Box(NamedTuple):
         return np.asarray(self.centre + np.add.outer(across, 1j * up).ravel())
 
 
-class Layout(NamedTuple):
+class DiagramLayout(NamedTuple):
     boxes: dict[str, Box]
     curves: list[np.ndarray]  # for each arrow
     labels: list[Box]
@@ -62,7 +62,7 @@ class Layout(NamedTuple):
         return complex(points.real.min(), points.imag.min()), complex(points.real.max(), points.imag.max())
 
 
-def lay_out(titles: dict[str, str], arrows: Sequence[Arrow]) -> Layout:
+def lay_out(titles: dict[str, str], arrows: Sequence[Arrow]) -> DiagramLayout:
     """`titles` maps each state to the text in its box."""
     boxes = _boxes(titles, arrows)
     taken = np.concatenate([box.points() for box in boxes.values()])
@@ -89,7 +89,7 @@ def lay_out(titles: dict[str, str], arrows: Sequence[Arrow]) -> Layout:
                 options.append((cost + 0.4 * place + 8 * (crowding > 0) + 0.2 * crowding, curve, label))
         _, curves[index], labels[index] = min(options, key=lambda option: option[0])
         taken = np.concatenate([taken, curves[index], labels[index].points()])
-    return Layout(boxes, [curves[i] for i in range(len(arrows))], [labels[i] for i in range(len(arrows))])
+    return DiagramLayout(boxes, [curves[i] for i in range(len(arrows))], [labels[i] for i in range(len(arrows))])
 
 
 def _around(points: np.ndarray, margin: float) -> Box:
@@ -117,11 +117,11 @@ def _shapes(arrow: Arrow, boxes: dict[str, Box]) -> list[tuple[np.ndarray, list[
         start = boxes[arrow.source]
         end = boxes[arrow.target]
         chord = end.centre - start.centre
-        # The side to bend to first: upwards.
+        # The side to arch to first: upwards.
         normal = 1j * chord / abs(chord) * (1 if chord.real >= 0 else -1)
-        for bend in _BENDS:
-            curve = _outside(start.centre + s * chord + 4 * s * (1 - s) * bend * normal, start, end)
-            outward = normal if bend >= 0 else -normal
+        for height in _ARC_HEIGHTS:
+            curve = _outside(start.centre + s * chord + 4 * s * (1 - s) * height * normal, start, end)
+            outward = normal if height >= 0 else -normal
             spots = [curve[int(share * len(curve))] for share in (0.5, 0.35, 0.65, 0.2, 0.8)]
             shapes.append((curve, [(spot, side) for spot in spots for side in (outward, -outward)]))
         return shapes

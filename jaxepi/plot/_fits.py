@@ -1,11 +1,13 @@
-"""Fitted curves over their data, paths through time, and residuals."""
+"""Fitted curves over their data, paths through time, residuals and profile likelihoods."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib.dates
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.interpolate import PchipInterpolator
 
 from ._common import figure_and_axes, panels, plain
 
@@ -22,7 +24,7 @@ class FitPanel(NamedTuple):
     observation_band: np.ndarray | None
 
 
-def draw_fits(each: Sequence[FitPanel], level: float, note: str, series: int, *, ax: Any, log: bool) -> Figure:
+def draw_fits(each: Sequence[FitPanel], level: float, note: str, series: int, *, ax: Axes | None, log: bool) -> Figure:
     figure, axes = _grid(len(each), series, note, ax)
     for ax, panel in zip(axes, each, strict=True):
         ax.plot(*panel.data, ".", color="0.15", markersize=5 if len(each) == 1 else 3, label="data", zorder=3)
@@ -51,7 +53,7 @@ def draw_paths(
     note: str,
     threshold: float | None,
     *,
-    ax: Any,
+    ax: Axes | None,
     log: bool,
 ) -> Figure:
     """Each panel is (title, curves), where the curves are the estimate and the two ends of its band."""
@@ -69,7 +71,7 @@ def draw_paths(
 
 
 def draw_residuals(
-    each: Sequence[tuple[str, str, np.ndarray, np.ndarray]], note: str, series: int, *, ax: Any
+    each: Sequence[tuple[str, str, np.ndarray, np.ndarray]], note: str, series: int, *, ax: Axes | None
 ) -> Figure:
     """Each panel is (title, label, times, standardised residuals)."""
     figure, axes = _grid(len(each), series, note, ax)
@@ -81,7 +83,7 @@ def draw_residuals(
     return figure
 
 
-def _grid(count: int, series: int, note: str, ax: Any) -> tuple[Figure, list[Any]]:
+def _grid(count: int, series: int, note: str, ax: Axes | None) -> tuple[Figure, list[Any]]:
     if count == 1:
         figure, ax = figure_and_axes(ax)
         return figure, [ax]
@@ -93,7 +95,7 @@ def _grid(count: int, series: int, note: str, ax: Any) -> tuple[Figure, list[Any
     return figure, axes
 
 
-def _label(ax: Any, title: str, label: str, times: np.ndarray) -> None:
+def _label(ax: Axes, title: str, label: str, times: np.ndarray) -> None:
     ax.set_title(plain(title.strip()), fontsize="medium")
     ax.set_ylabel(plain(label))
     if times.dtype.kind == "M":
@@ -101,3 +103,38 @@ def _label(ax: Any, title: str, label: str, times: np.ndarray) -> None:
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
     else:
         ax.set_xlabel("time")
+
+
+def draw_profile(
+    name: str,
+    curves: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    cutoff: float,
+    level: float,
+    *,
+    log: bool,
+    ax: Axes | None,
+) -> Figure:
+    """Each curve is (increasing values, the fall in log-likelihood at each), padded with NaN."""
+    figure, ax = figure_and_axes(ax)
+    visited = np.concatenate([values for values, _ in curves.values()])
+    # Within a decade, a logarithmic axis has hardly any ticks.
+    log = log and np.nanmax(visited) > 10 * np.nanmin(visited)
+    for label, (values, falls) in curves.items():
+        values, first = np.unique(values[np.isfinite(values)], return_index=True)
+        (line,) = ax.plot(*_smooth(values, falls[first], log), label=plain(label) if len(curves) > 1 else None)
+        ax.plot(values, falls[first], ".", color=line.get_color())
+    ax.axhline(cutoff, color="0.4", linestyle="--", linewidth=1, label=f"{100 * level:g}% interval")
+    ax.set(xlabel=plain(name), ylabel="fall in log-likelihood", xscale="log" if log else "linear")
+    ax.set_ylim(top=1.3 * cutoff)
+    ax.legend(fontsize="small", loc="upper center", ncols=4, frameon=False)
+    return figure
+
+
+def _smooth(values: np.ndarray, falls: np.ndarray, log: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Through the signed root of the fall, which is nearly straight."""
+    x = np.log(values) if log else values
+    if len(x) < 3 or (np.diff(x) <= 0).any():
+        return values, falls
+    roots = np.sign(np.arange(len(x)) - falls.argmin()) * np.sqrt(falls - falls.min())
+    fine = np.linspace(x[0], x[-1], 200)
+    return np.exp(fine) if log else fine, PchipInterpolator(x, roots)(fine) ** 2 + falls.min()

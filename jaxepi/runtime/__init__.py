@@ -32,7 +32,7 @@ from ._jax_state import (
     is_eager,
     is_traced,
 )
-from ._messages import JaxepiWarning, index_text, listed, suggestion, warn
+from ._messages import JaxepiWarning, index_text, listed, suggestion, warn, whole_number, without_warnings
 from ._notebook import NotebookView
 from ._status import STIFF, Status
 
@@ -79,8 +79,10 @@ __all__ = [
     "shared",
     "suggestion",
     "warn",
+    "whole_number",
     "with_placement",
     "without_mesh",
+    "without_warnings",
 ]
 
 # Here, so that it precedes the first model whichever module is imported first.

@@ -1,10 +1,12 @@
 """The pieces that errors and warnings are made of."""
 
+import contextlib
 import difflib
+import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -20,6 +22,22 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, JaxepiWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """For a call whose failures the caller reports in its own words."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxepiWarning)
+        yield
+
+
+def whole_number(value: Any, what: str, least: int) -> int:
+    """A checked count. It may be written as `1e4`."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and value % 1 == 0 and value >= least):
+        raise ValueError(f"{what} is {value!r}. Give a whole number, at least {least}.")
+    return int(value)
 
 
 def listed(names: Iterable[object]) -> str:

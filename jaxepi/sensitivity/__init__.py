@@ -2,9 +2,8 @@
 
 from ._dgsm import DGSM, dgsm
 from ._elasticities import Elasticities, elasticities
-from ._endemic_prevalence import endemic_prevalence
-from ._final_size import final_size
 from ._morris import Morris, morris
+from ._outcomes import endemic_prevalence, final_size
 from ._peak import peak_size, peak_time
 from ._prcc import PRCC, prcc
 from ._sobol import Sobol, sobol

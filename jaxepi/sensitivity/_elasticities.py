@@ -7,11 +7,10 @@ import jax
 import numpy as np
 
 from ..model import Params, Times, as_floats, as_mapping, batch_shape, common_shape
-from ..runtime import array_module, check_precision, index_text, is_traced, listed, warn
+from ..runtime import NotebookView, array_module, check_precision, index_text, is_traced, listed, warn
 from ..solve import Function, Shape, check_function, own_shapes
-from ._derivatives import scaled_derivatives
-from ._flatten import flatten_params
-from ._indices import html_table, series_times, table
+from ._derivatives import flatten_params, scaled_derivatives
+from ._indices import draw_indices, table
 from ._runs import first_time_only
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ _MOST_BARS = 25
 _INDEPENDENCE_RTOL = 1e-4
 
 
-class Elasticities(dict[str, Any]):
+class Elasticities(NotebookView, dict[str, Any]):
     """A dict from each parameter's name to its elasticities: the output's axes, then the parameter's own."""
 
     def __init__(self, values: Any = (), _output: Shape = ()) -> None:
@@ -61,18 +60,11 @@ class Elasticities(dict[str, Any]):
         Returns:
             The figure.
         """
-        from ..plot import bars, over_time
-
-        times = series_times(ts, self._output)
         elements = self._by_element()
         largest = set(sorted(elements, key=lambda name: -np.nan_to_num(abs(elements[name])).max())[:_MOST_BARS])
         title = f"The {_MOST_BARS} largest of {len(elements)}" if len(elements) > _MOST_BARS else ""
         elements = {name: value for name, value in elements.items() if name in largest}
-        if not self._output:
-            return bars({"elasticity": (elements, None)}, "elasticity", title, ax)
-        if times is None:
-            raise ValueError(f"plot draws a number or a series, not the shape {self._output}. Use to_dataframe.")
-        return over_time(times, elements, None, "output element" if ts is None else "time", "elasticity", title, ax)
+        return draw_indices({"elasticity": (elements, None)}, self._output, ts, "elasticity", title, ax)
 
     def _by_element(self) -> dict[str, np.ndarray]:
         """With a name for each element of an array-shaped parameter."""
@@ -82,8 +74,8 @@ class Elasticities(dict[str, Any]):
             for index in np.ndindex(value.shape[len(self._output) :])
         }
 
-    def _repr_html_(self) -> str:
-        return html_table(self.to_dataframe())
+    def _notebook_text(self) -> str:
+        return ""
 
     def __repr__(self) -> str:
         return repr({name: float(x) if isinstance(x, np.floating) else x for name, x in self.items()})

@@ -1,13 +1,13 @@
 """What the results of the global methods have in common."""
 
 import dataclasses
-import html
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from ..model import Times
-from ..runtime import index_text
+from ..runtime import NotebookView, index_text
+from ..solve import Shape
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 ByName = dict[str, Any]
 
 
-def series_times(ts: Any, shape: tuple[int, ...]) -> Any:
+def _series_times(ts: Times | None, shape: Shape) -> Any:
     """The labels of a series' elements: numbers or dates."""
     if ts is None:
         return np.arange(shape[0]) if len(shape) == 1 else None
@@ -29,27 +29,43 @@ def series_times(ts: Any, shape: tuple[int, ...]) -> Any:
     return ts
 
 
-def table(columns: dict[str, ByName], ts: Any) -> "pd.DataFrame":
+def table(columns: dict[str, ByName], ts: Times | None) -> "pd.DataFrame":
     """A row for each parameter and each element of its arrays."""
     import pandas as pd
 
     frames = {}
     for name, first in next(iter(columns.values())).items():
         shape = np.shape(first)
-        times = series_times(ts, shape)
+        times = _series_times(ts, shape)
         index = times if times is not None else [index_text(i) for i in np.ndindex(shape)]
         frames[name] = pd.DataFrame({title: np.ravel(by[name]) for title, by in columns.items()}, pd.Index(index))
     frame = pd.concat(frames, names=["parameter", "element" if ts is None else "time"])
     return frame.droplevel(1) if (frame.index.get_level_values(1) == "").all() else frame
 
 
-def html_table(frame: "pd.DataFrame") -> str:
-    """A table for a notebook, with the middle of a long one left out."""
-    return frame.to_html(max_rows=60, float_format="{:.4g}".format)
+def draw_indices(
+    kinds: dict[str, tuple[ByName, ByName | None]],
+    shape: Shape,
+    ts: Times | None,
+    axis: str,
+    title: str,
+    ax: "Axes | None",
+) -> "Figure":
+    """Each kind's values and intervals as bars; or, if the output has the `shape` of a series, the first over time."""
+    from ..plot import bars, over_time
+
+    times = _series_times(ts, shape)
+    if not shape:
+        return bars(kinds, axis, title, ax)
+    if times is None:
+        raise ValueError(f"plot draws a number or a series, not an output of shape {shape}. Use to_dataframe.")
+    label, (values, intervals) = next(iter(kinds.items()))
+    axis = f"{axis}, {label}" if len(kinds) > 1 else axis
+    return over_time(times, values, intervals, "output element" if ts is None else "time", axis, title, ax)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Indices:
+class Indices(NotebookView):
     """`n` rows of the design were used. If `trusted` is false, `notes` say why."""
 
     n: int
@@ -101,30 +117,18 @@ class Indices:
         Returns:
             The figure.
         """
-        from ..plot import bars, over_time
-
-        times = series_times(ts, self._shape)
         drawn = {
             label: (getattr(self, field), getattr(self, f"{field}_interval", None))
             for field, label in self._drawn.items()
         }
         title = "" if self.trusted else "Not to be trusted: see the result's notes"
-        if not self._shape:
-            return bars(drawn, self._axis, title, ax)
-        if times is None:
-            raise ValueError(
-                f"plot draws a number or a series, not an output of shape {self._shape}. Use to_dataframe."
-            )
-        label, (values, intervals) = next(iter(drawn.items()))
-        axis = f"{self._axis}, {label}" if len(drawn) > 1 else self._axis
-        return over_time(times, values, intervals, "output element" if ts is None else "time", axis, title, ax)
+        return draw_indices(drawn, self._shape, ts, self._axis, title, ax)
 
     def _heading(self) -> str:
         return f"{type(self).__name__}(n={self.n}, trusted={self.trusted})"
 
-    def _repr_html_(self) -> str:
-        paragraphs = "".join(f"<p>{html.escape(line)}</p>" for line in (self._heading(), *self.notes))
-        return paragraphs + html_table(self.to_dataframe())
+    def _notebook_text(self) -> str:
+        return "\n".join([self._heading(), *self.notes])
 
     def __repr__(self) -> str:
         columns = self._table()

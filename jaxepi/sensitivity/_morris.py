@@ -6,9 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..runtime import whole_number
 from ..solve import Function
 from ._indices import ByName, Indices
-from ._ranges import Marginal, Ranges, checked_ranges, generator, normal_quantile, whole_number
+from ._ranges import Marginal, Ranges, checked_ranges, generator, normal_quantile
 from ._runs import Runs
 
 # The 95% interval of a trusted mu_star reaches no further than this share of the largest.
@@ -79,10 +80,10 @@ def morris(
     levels = whole_number(levels, "levels", 2)
     if levels % 2:
         raise ValueError(f"levels is {levels}. Give an even number, so that every level is visited equally often.")
-    design, turns, steps = _trajectories(marginals, n, levels, generator(seed))
+    design, order, steps = _trajectories(marginals, n, levels, generator(seed))
 
     runs = Runs("morris", fn, design, chunk, progress)
-    changes = np.take_along_axis(np.diff(runs.outputs, axis=1), turns[runs.kept, :, None], axis=1)
+    changes = np.take_along_axis(np.diff(runs.outputs, axis=1), order[runs.kept, :, None], axis=1)
     effects = changes / steps[runs.kept, :, None]
     mu_star = abs(effects).mean(0)
     error = abs(effects).std(0, ddof=1) / math.sqrt(runs.n)
@@ -105,14 +106,14 @@ def _trajectories(
     half = levels // 2
     starts = rng.integers(levels, size=(n, d))
     moves = np.where(starts < half, half, -half)
-    turns = rng.permuted(np.tile(np.arange(d), (n, 1)), axis=1)
+    order = rng.permuted(np.tile(np.arange(d), (n, 1)), axis=1)
 
     design = {}
     steps = np.empty((n, d))
     for i, (name, marginal) in enumerate(marginals.items()):
         # An unbounded distribution has no ends, so take the middles of equally likely bins.
         grid = np.linspace(0, 1, levels) if marginal.is_bounded else (np.arange(levels) + 0.5) / levels
-        has_moved = np.arange(d + 1) > turns[:, i, None]
+        has_moved = np.arange(d + 1) > order[:, i, None]
         design[name] = marginal.values(grid)[starts[:, i, None] + moves[:, i, None] * has_moved]
         steps[:, i] = moves[:, i] * (grid[1] - grid[0])
-    return design, turns, steps
+    return design, order, steps

@@ -1,7 +1,6 @@
 """The size and time of an epidemic's peak, wherever it falls between the output times."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ..model import (
     Dynamics,
@@ -26,8 +25,8 @@ from ..model import (
     is_schedule,
     values_at,
 )
+from ..numerics import AnyArray
 from ..runtime import (
-    JaxepiWarning,
     array_module,
     detach_unless,
     device_of,
@@ -39,6 +38,7 @@ from ..runtime import (
     shared,
     suggestion,
     warn,
+    without_warnings,
 )
 from ..solve import simulate
 from ..tracing import Traced, trace
@@ -148,7 +148,13 @@ class _Curve(NamedTuple):
 
 
 def _peak(
-    model: Model, params: Params, y0: InitialState, ts: Times, of: str | StateFunction, t0: Any, **accuracy: Any
+    model: Model,
+    params: Params,
+    y0: InitialState,
+    ts: Times,
+    of: str | StateFunction,
+    t0: Numbers | None,
+    **accuracy: Any,
 ) -> Peak:
     dynamics = dynamics_of(model, params)
     grid = _subdivided(checked_times(ts))
@@ -158,7 +164,7 @@ def _peak(
     curve = _Curve(None, {}) if function is None else _Curve(shared(function), members.params)
     save = str(of) if function is None else None
 
-    def solve(params: Params, y0: InitialState, start: Any, times: Any) -> Any:
+    def solve(params: Params, y0: InitialState, start: AnyArray, times: AnyArray) -> Any:
         ys = simulate(model, params, y0, times, t0=start, save=save, **accuracy).ys
         return members.flatten(ys if is_traced(ys) else np.asarray(ys), 2)
 
@@ -169,8 +175,7 @@ def _peak(
     rtol = shared(as_floats(accuracy["rtol"], "rtol"))
 
     def look(fine: FineGrid) -> tuple[Peak, Any]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxepiWarning)  # the first solve has said which members fail
+        with without_warnings():  # the first solve has said which members fail
             states = solve(params, y0, start, members.unflatten(fine.times))
         return _for_members(_locate, (curve, shared(grid), on_grid, fine, states, rtol), members.count, device), states
 
@@ -186,7 +191,7 @@ def _peak(
     return peak
 
 
-def _for_members(function: Callable[[Any], Any], tree: Any, count: int, device: Any) -> Any:
+def _for_members(function: Callable[[Any], Any], tree: PyTree, count: int, device: Any) -> Any:
     """Eagerly, in chunks of a few fixed sizes, so that other sizes of batch need no compilation.
 
     `map_in_blocks` took four times as long on 1,024 members, in its smaller blocks.
@@ -199,8 +204,8 @@ def _for_members(function: Callable[[Any], Any], tree: Any, count: int, device: 
 
 
 @jax.jit
-def _refine(block: Any) -> tuple[Array, FineGrid]:
-    def for_member(member: Any) -> tuple[Array, FineGrid]:
+def _refine(block: PyTree) -> tuple[Array, FineGrid]:
+    def for_member(member: PyTree) -> tuple[Array, FineGrid]:
         curve, grid, states = member
         values = jax.lax.stop_gradient(curve.series(grid, states)[:, 0])
         return values, fine_grid(grid, values)
@@ -209,8 +214,8 @@ def _refine(block: Any) -> tuple[Array, FineGrid]:
 
 
 @jax.jit
-def _refine_again(block: Any) -> FineGrid:
-    def for_member(member: Any) -> FineGrid:
+def _refine_again(block: PyTree) -> FineGrid:
+    def for_member(member: PyTree) -> FineGrid:
         curve, fine, states, is_resolved = member
         values = jnp.where(fine.is_searched, curve.series(fine.times, states)[:, 0], -jnp.inf)
         return jax.tree.map(lambda old, new: jnp.where(is_resolved, old, new), fine, fine_grid(fine.times, values))
@@ -219,22 +224,22 @@ def _refine_again(block: Any) -> FineGrid:
 
 
 @jax.jit
-def _locate(block: Any) -> Peak:
-    def for_member(member: Any) -> Peak:
+def _locate(block: PyTree) -> Peak:
+    def for_member(member: PyTree) -> Peak:
         curve, grid, on_grid, fine, states, rtol = member
         return find_peak(grid, on_grid, fine, curve.series(fine.times, states), rtol)
 
     return map_members(for_member, block)
 
 
-def _subdivided(times: Any) -> Any:
+def _subdivided(times: AnyArray) -> Any:
     parts = math.ceil(_FEWEST_INTERVALS / (len(times) - 1))
     shares = np.arange(parts, dtype=float_type()) / parts
     inner = times[:-1, None] + (times[1:] - times[:-1])[:, None] * shares
     return array_module(times).concatenate([inner.ravel(), times[-1:]])
 
 
-def _constant(tree: Any) -> Any:
+def _constant(tree: PyTree) -> Any:
     if not is_traced(tree):
         return tree
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

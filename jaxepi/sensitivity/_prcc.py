@@ -6,9 +6,10 @@ from typing import ClassVar
 import numpy as np
 from scipy import stats
 
+from ..runtime import whole_number
 from ..solve import Function
 from ._indices import ByName, Indices
-from ._ranges import Ranges, checked_ranges, draw, generator, normal_quantile, whole_number
+from ._ranges import Ranges, checked_ranges, draw, generator, normal_quantile
 from ._runs import Runs
 
 # The 95% interval of a trusted coefficient reaches no further than this.

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from ..model import as_floats, as_mapping
+from ..runtime import whole_number
 
 # From each parameter's name to uniform bounds (low, high), or to a frozen SciPy distribution.
 Ranges: TypeAlias = Mapping[str, Any]
@@ -66,13 +67,7 @@ def draw(ranges: Mapping[str, Marginal], probabilities: np.ndarray) -> dict[str,
     return {name: marginal.values(probabilities[..., i]) for i, (name, marginal) in enumerate(ranges.items())}
 
 
-def whole_number(value: Any, what: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not (value % 1 == 0 and float(value) >= least):
-        raise ValueError(f"{what} is {value!r}. Give a whole number, at least {least}.")
-    return int(float(value))
-
-
-def power_of_two(value: Any) -> int:
+def power_of_two(value: int) -> int:
     """`n` for a Sobol sequence."""
     n = whole_number(value, "n", 2)
     if n & (n - 1):
@@ -83,14 +78,14 @@ def power_of_two(value: Any) -> int:
     return n
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: int) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise ValueError(f"seed is {seed!r}. Give a whole number, at least 0.") from None
 
 
-def normal_quantile(confidence: Any, level: Any) -> float:
+def normal_quantile(confidence: float, level: float | None) -> float:
     """How many standard errors an interval reaches on each side. `level` is another name for `confidence`."""
     if level is not None and confidence not in (_DEFAULT_LEVEL, level):
         raise ValueError(f"confidence is {confidence!r} and level is {level!r}, but they are one option. Give one.")

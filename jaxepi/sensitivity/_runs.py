@@ -170,7 +170,7 @@ def _span_text(name: str, values: np.ndarray) -> str:
     return f"{name} = {values.min():.6g} to {values.max():.6g}"
 
 
-def _one_real_array(result: Any) -> np.ndarray:
+def _one_real_array(result: object) -> np.ndarray:
     if not isinstance(result, np.ndarray) or result.dtype.kind not in "biuf" or not result.size:
         found = f"{result.size} {result.dtype} values" if isinstance(result, np.ndarray) else type(result).__name__
         raise TypeError(f"fn must return one array of real numbers, not {found}. Stack several along a last axis.")

@@ -11,12 +11,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..model import labels_of, slices_of
-from ..runtime import Status, listed, suggestion
+from ..runtime import NotebookView, Status, listed, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
+
+# A notebook would copy a larger solution only to show twenty rows of it.
+_MOST_NUMBERS_SHOWN = 10**6
 
 
 def _is_on_one_cpu(array: Any) -> bool:
@@ -30,7 +33,7 @@ def _columns(ys: Array, start: int, stop: int, shape: tuple[int, ...]) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(NotebookView):
     """The saved states and flows of every member. A pytree, so it passes through `jit` and `vmap`.
 
     `sol["I"]` has shape `(*batch, time, *declared shape)`. `ys` holds all of `names` side by side on its last axis.
@@ -120,6 +123,10 @@ class Solution:
         shape = (self.status.size, len(self._times()), -1)
         series = {name: np.asarray(self[name]).reshape(shape).sum(-1) for name in names}
         return trajectories(self._times(), series, ax=ax, log=log)
+
+    def _notebook_table(self) -> "pd.DataFrame | None":
+        # Members that have their own times make no one table.
+        return self.to_dataframe() if self.ts.ndim == 1 and self.ys.size <= _MOST_NUMBERS_SHOWN else None
 
     def _times(self) -> np.ndarray:
         # vmap gives `ts` the batch axes too.

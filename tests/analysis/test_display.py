@@ -1,5 +1,6 @@
 """The flow diagram, and what a notebook shows."""
 
+import dataclasses
 import itertools
 
 import matplotlib.pyplot as plt
@@ -58,3 +59,10 @@ def test_equilibria_as_a_table():
     assert table.loc[1, 1].tolist() == [pytest.approx(50), pytest.approx(50), True, True, "stable node"]
     assert table["ok"].tolist() == [False, False, True, True]
     assert "stable node" in endemic._repr_html_()
+
+
+def test_a_solution_shows_as_a_table_unless_it_is_huge():
+    params = {"beta": 0.5, "gamma": 0.2, "N": 1}
+    solution = je.simulate(je.models.sir, params, [0.99, 0.01, 0], [0, 10])
+    assert "&lt;Solution of" in solution._repr_html_() and "<th>R</th>" in solution._repr_html_()
+    assert dataclasses.replace(solution, ts=np.arange(1e6), ys=np.zeros((10**6, 3)))._repr_html_() is None

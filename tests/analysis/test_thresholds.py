@@ -191,3 +191,15 @@ def test_each_broken_assumption_is_named(change, cause):
 def test_an_endemic_state_that_slides_on_a_threshold_is_refused_by_name():
     assert is_refused("jumps at exactly that state", je.endemic_equilibrium, faulty, SOUND | {"lockdown": 0.4})
     assert is_refused("jumps at exactly that state", je.jacobian, faulty, SOUND | {"lockdown": 0.4}, [0.5, 0.1, 0.01])
+
+
+@pytest.mark.slow
+def test_a_huge_trial_population_with_a_very_fast_mode_is_not_taken_to_be_at_rest():
+    def field(t, y, p):
+        infection = y.M * y.I / p.K
+        return p.eggs * y.M * (1 - y.L / p.K) - 0.15 * y.L, 0.05 * y.L - 0.01 * y.M - infection, infection - y.I
+
+    model = je.Model(field, ["L", "M", "I"], ["eggs", "K"], infected=["I"])
+    eggs = np.logspace(0, 3, 16)
+    state = je.analysis.disease_free_state(model, {"eggs": eggs, "K": 2})
+    assert_allclose(state[:, 0], 2 * (1 - 0.03 / eggs), rtol=1e-12)

@@ -24,7 +24,7 @@ _SHORTEST_STEP = 1e-7
 # A step grows by this factor where the curve is straight, and always while it is shorter than `_SHORT_STEP`.
 _STEP_GROWTH = 1.6
 _SHORT_STEP = 1e-4
-_SHARPEST_TURN = 0.12  # radians in one step
+_LARGEST_ANGLE = 0.12  # radians in one step
 # Points that differ by less than this in every coordinate are one.
 SAME_POINT = 1e-6
 # A state that has changed by this many powers of e, while the parameters stand still, is going to zero or infinity.
@@ -55,7 +55,7 @@ class End(enum.Enum):
     LOST = enum.auto()
 
 
-class Path(NamedTuple):
+class NodePath(NamedTuple):
     nodes: list[Node]
     ends: tuple[End, End]
 
@@ -147,7 +147,7 @@ class ImplicitCurve(NamedTuple):
                 return True
         return False
 
-    def quantities_along(self, path: Path) -> tuple[np.ndarray, slice]:
+    def quantities_along(self, path: NodePath) -> tuple[np.ndarray, slice]:
         """A row for each node, and for each end at which states vanish; and which rows are the nodes'."""
         before = [self._emptied(path.nodes[0].reversed())] if path.ends[0] is End.EMPTIED else []
         after = [self._emptied(path.nodes[-1])] if path.ends[1] is End.EMPTIED else []
@@ -164,15 +164,15 @@ class ImplicitCurve(NamedTuple):
 
 def is_corner(first: Node, second: Node) -> bool:
     """Whether the field has a kink between two nodes of a path."""
-    return bool(first.tangent @ second.tangent < np.cos(_SHARPEST_TURN))
+    return bool(first.tangent @ second.tangent < np.cos(_LARGEST_ANGLE))
 
 
-def follow_both_ways(curve: ImplicitCurve, start: Node) -> Path:
+def follow_both_ways(curve: ImplicitCurve, start: Node) -> NodePath:
     ahead, last = follow(curve, start)
     if last is End.CLOSED:
-        return Path(ahead, (last, last))
+        return NodePath(ahead, (last, last))
     behind, first = follow(curve, start.reversed())
-    return Path([*(node.reversed() for node in behind[:0:-1]), *ahead], (first, last))
+    return NodePath([*(node.reversed() for node in behind[:0:-1]), *ahead], (first, last))
 
 
 def follow(curve: ImplicitCurve, start: Node) -> tuple[list[Node], End]:
@@ -207,7 +207,7 @@ def follow(curve: ImplicitCurve, start: Node) -> tuple[list[Node], End]:
         if is_heading_as_at_start and curve.passes_through([here, node], start.u):
             return [*nodes, start], End.CLOSED
         nodes.append(node)
-        if here.tangent @ node.tangent > np.cos(_SHARPEST_TURN / 2) or step < _SHORT_STEP:
+        if here.tangent @ node.tangent > np.cos(_LARGEST_ANGLE / 2) or step < _SHORT_STEP:
             step *= _STEP_GROWTH
     return nodes, End.LOST
 
@@ -223,7 +223,7 @@ def _step(
         normal = np.sign(here.tangent) * (np.arange(len(room)) == nearest)
     predicted = here.u + step * here.tangent
     node = curve.correct(predicted, normal)
-    if node is None or is_corner(here, node) or np.linalg.norm(node.u - predicted) > _SHARPEST_TURN * step + 1e-9:
+    if node is None or is_corner(here, node) or np.linalg.norm(node.u - predicted) > _LARGEST_ANGLE * step + 1e-9:
         return None
     return node if ((node.u >= low - 1e-12) & (node.u <= high + 1e-12)).all() else None
 
@@ -237,9 +237,9 @@ def _round_corner(curve: ImplicitCurve, here: Node) -> Node | None:
         if not np.isfinite(matrix).all():
             return None
         tangent = sign * np.linalg.svd(matrix).Vh[-1]
-        if abs(tangent @ here.tangent) < np.cos(_SHARPEST_TURN / 4):
+        if abs(tangent @ here.tangent) < np.cos(_LARGEST_ANGLE / 4):
             node = curve.correct(beyond + 10 * reach * _SHORTEST_STEP * tangent, tangent)
-            if node is not None and node.tangent @ tangent > np.cos(_SHARPEST_TURN / 8):
+            if node is not None and node.tangent @ tangent > np.cos(_LARGEST_ANGLE / 8):
                 return node
     return None
 

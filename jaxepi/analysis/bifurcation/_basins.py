@@ -9,15 +9,14 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from ...model import Dynamics, Layout, Model, Params, States, bind, common_shape, dynamics_of, named_states
-from ...runtime import on_host, shared, warn
+from ...runtime import NotebookView, on_host, shared, warn
+from .._states import flat_states, state_table, weights_of
 from .._system import System
 from ..equilibria import Equilibrium, search
 from ._arguments import check_eager, one_system, positive_number
 from ._collocation import PeriodicOrbit
 from ._cycle_result import LimitCycle, cycle_of
-from ._cycle_search import CycleSearch
-from ._presentation import as_html, state_table, weights_of
-from ._trajectories import trajectories
+from ._cycle_search import CycleSearch, trajectories
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +38,7 @@ _POINTS_ON_A_CYCLE = 20000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Basins:
+class Basins(NotebookView):
     """The attractor that each start reaches.
 
     Attributes:
@@ -118,9 +117,6 @@ class Basins:
         x = x or min(names, key=lambda name: (name == y, rank(name), is_infected(name)))
         return x, y
 
-    def _repr_html_(self) -> str:
-        return as_html(repr(self), self.to_dataframe())
-
     def __repr__(self) -> str:
         lines = [f"{share:.1%} reach {one!r}" for share, one in zip(self.fractions, self.attractors, strict=True)]
         return "\n  ".join([f"Basins of {self._included.sum()} starts", *lines])
@@ -171,7 +167,7 @@ def basins(
     return Basins([attractors[i] for i in kept], labels, grid, included, dynamics.states, system.structure.infected)
 
 
-def _flat_starts(dynamics: Dynamics, starts: Any, where: Any) -> tuple[np.ndarray, np.ndarray]:
+def _flat_starts(dynamics: Dynamics, starts: States, where: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     """The flat starts with their batch axes, and which of them to simulate."""
     if callable(starts) or starts is None:
         raise TypeError(f"starts is {starts!r}. Give a mapping from state to array, or an array with states last.")
@@ -185,8 +181,7 @@ def _flat_starts(dynamics: Dynamics, starts: Any, where: Any) -> tuple[np.ndarra
     included = np.broadcast_to(included, shape)
     if not included.any():
         raise ValueError("There are no starts to simulate. Give at least one for which where is true.")
-    parts = [np.broadcast_to(states[name], shape + own).reshape(*shape, -1) for name, own in shapes.items()]
-    return np.concatenate(parts, axis=-1), included
+    return np.broadcast_to(flat_states(dynamics.states, states), (*shape, dynamics.states.size)).copy(), included
 
 
 def _check_same_totals(y: np.ndarray, totals: np.ndarray) -> None:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._arclength import End, Node, Path, follow, follow_both_ways
+from ._arclength import End, Node, NodePath, follow, follow_both_ways
 from ._branch_switching import crossing_branch, invading_branch
 from ._chart import sample_ranges
 from ._detection import Detector, SpecialPoint
 from ._face import Face
-from ._family import Family
+from ._family import ModelFamily
 
 # A whole state, and the values of the free parameters.
 Place = tuple[np.ndarray, np.ndarray]
@@ -22,7 +22,7 @@ _SAME_CROSSING = 2e-3
 
 class FollowedBranch(NamedTuple):
     face: Face
-    path: Path
+    path: NodePath
     detector: Detector
     points: list[SpecialPoint]
     origin: Place | None  # the branch point that it leaves
@@ -40,7 +40,7 @@ class Bifurcation(NamedTuple):
 class BranchSearch:
     """Runs when made. `has_continuum` tells whether some equilibria were not isolated."""
 
-    def __init__(self, family: Family, samples: int) -> None:
+    def __init__(self, family: ModelFamily, samples: int) -> None:
         self.branches: list[FollowedBranch] = []
         self.bifurcations: list[Bifurcation] = []
         self._waiting: collections.deque[tuple[Face, Node, Place | None]] = collections.deque()
@@ -73,7 +73,7 @@ class BranchSearch:
             path = follow_both_ways(face.curve, start)
         else:
             nodes, end = follow(face.curve, start)
-            path = Path(nodes, (End.EMPTIED, end))
+            path = NodePath(nodes, (End.EMPTIED, end))
         # A start deep in a tail lies beyond the last node of a branch that is known all the same.
         if any(self._is_known(face, *face.at(node.u)) for node in path.spot_checks()):
             return
@@ -98,7 +98,7 @@ class BranchSearch:
         return Bifurcation(point.kind, face, point)
 
 
-def _sampled_equilibria(family: Family, samples: int) -> tuple[list[Place], bool]:
+def _sampled_equilibria(family: ModelFamily, samples: int) -> tuple[list[Place], bool]:
     seeds = []
     has_continuum = False
     for values in sample_ranges(family.ranges, samples):

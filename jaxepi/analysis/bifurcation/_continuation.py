@@ -4,10 +4,10 @@ import numpy as np
 
 from ...model import InitialState, Model, Params, dynamics_of
 from ...numerics import all_decay, sorted_eigenvalues
-from ...runtime import on_host, warn
-from ._arguments import checked_samples, kept_params
+from ...runtime import on_host, warn, whole_number
+from ._arguments import kept_params
 from ._branches import Bifurcation, BranchSearch, FollowedBranch
-from ._family import Family, family_of
+from ._family import ModelFamily, family_of
 from ._lyapunov_coefficient import first_lyapunov_coefficient
 from ._results import Branch, Diagram, Point
 
@@ -43,7 +43,7 @@ def continuation(
         raise TypeError(f"parameter is {parameter!r:.80}. Give one name; for two, use jaxepi.bifurcation.curves.")
     with on_host((params, y0)):
         family = family_of(dynamics_of(model, params), params, {parameter: bounds}, y0, "continuation")
-        search = BranchSearch(family, checked_samples(samples))
+        search = BranchSearch(family, whole_number(samples, "samples", 2))
         points = sorted(map(_point, search.bifurcations), key=lambda point: point.value)
         branches = [_branch(followed) for followed in search.branches]
     troubles = _troubles(search)
@@ -56,7 +56,7 @@ def continuation(
 
 
 def point_at(
-    family: Family,
+    family: ModelFamily,
     kind: str,
     y: np.ndarray,
     values: np.ndarray,

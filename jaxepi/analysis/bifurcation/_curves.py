@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from ...model import InitialState, Model, Params, dynamics_of
-from ...runtime import on_host, warn
-from ._arclength import SAME_POINT, CorrectorFailed, End, Node, Path, follow_both_ways, is_corner
-from ._arguments import checked_samples
+from ...runtime import on_host, warn, whole_number
+from ._arclength import SAME_POINT, CorrectorFailed, End, Node, NodePath, follow_both_ways, is_corner
 from ._branches import BranchSearch
 from ._chart import sample_ranges
 from ._continuation import point_at
 from ._defining_systems import ImaginaryPair, ZeroEigenvalue, bogdanov_takens_test, eigenvalues_by_modulus
 from ._detection import TRUE_ZERO
 from ._face import Face
-from ._family import Family, family_of, on_line
+from ._family import ModelFamily, family_of, on_line
 from ._lyapunov_coefficient import first_lyapunov_coefficient
 from ._results import Curve, CurveDiagram, Point
 
@@ -62,7 +61,7 @@ def curves(
     with on_host((params, y0)):
         family = family_of(dynamics_of(model, params), params, ranges, y0, "curves")
         search = _CurveSearch(family)
-        for system, x in _starts(family, checked_samples(samples)):
+        for system, x in _starts(family, whole_number(samples, "samples", 2)):
             search.add(system, x)
     if search.troubles:
         warn(" ".join(dict.fromkeys(search.troubles)))
@@ -70,7 +69,7 @@ def curves(
     return CurveDiagram(family.names, search.curves, points, not search.troubles, family.ranges)
 
 
-def _starts(family: Family, samples: int) -> Iterator[tuple[DefiningSystem, np.ndarray]]:
+def _starts(family: ModelFamily, samples: int) -> Iterator[tuple[DefiningSystem, np.ndarray]]:
     """The bifurcations along lines on which one parameter is held, with the quantities of their charts."""
     for free, held in ((0, 1), (1, 0)):
         levels = list(sample_ranges(family.ranges, samples)[:, held])
@@ -91,12 +90,12 @@ def _starts(family: Family, samples: int) -> Iterator[tuple[DefiningSystem, np.n
 class _CurveSearch:
     """The curves found so far. Fold and Hopf curves lead to each other at Bogdanov-Takens points."""
 
-    def __init__(self, family: Family) -> None:
+    def __init__(self, family: ModelFamily) -> None:
         self.curves: list[Curve] = []
         self.points: list[Point] = []
         self.troubles: list[str] = []
         self._family = family
-        self._paths: list[tuple[DefiningSystem, Path]] = []
+        self._paths: list[tuple[DefiningSystem, NodePath]] = []
         self._waiting: collections.deque[tuple[DefiningSystem, np.ndarray]] = collections.deque()
 
     def add(self, system: DefiningSystem, x: np.ndarray) -> None:
@@ -137,7 +136,7 @@ class _CurveSearch:
         else:
             self._add_curve(system, path)
 
-    def _add_curve(self, system: DefiningSystem, path: Path, **at_nodes: list[float]) -> None:
+    def _add_curve(self, system: DefiningSystem, path: NodePath, **at_nodes: list[float]) -> None:
         rows, of_nodes = system.curve.quantities_along(path)
         states, values = map(np.array, zip(*map(system.face.split, rows), strict=True))
         padding = (of_nodes.start, len(rows) - of_nodes.stop)
@@ -146,7 +145,7 @@ class _CurveSearch:
         layout = self._family.dynamics.states
         self.curves.append(Curve(system.kind, by_name, states, along.get("frequency"), along.get("l1"), layout))
 
-    def _add_hopf_curve(self, hopf: ImaginaryPair, path: Path) -> None:
+    def _add_hopf_curve(self, hopf: ImaginaryPair, path: NodePath) -> None:
         face = hopf.face
         known: dict[bytes, float] = {}
 
@@ -178,7 +177,9 @@ class _CurveSearch:
         self.points.append(point_at(self._family, kind, *face.at(node.u), **details))
         return True
 
-    def _with_roots(self, system: DefiningSystem, path: Path, test: Callable[[Node], float]) -> tuple[Path, list[Node]]:
+    def _with_roots(
+        self, system: DefiningSystem, path: NodePath, test: Callable[[Node], float]
+    ) -> tuple[NodePath, list[Node]]:
         """The path with a node at each zero of `test`, and those nodes. A sign change through infinity is no zero."""
         nodes = path.nodes[:1]
         roots = []
@@ -196,7 +197,7 @@ class _CurveSearch:
             nodes.append(second)
         return path._replace(nodes=nodes), roots
 
-    def _with_bogdanov_takens(self, fold: DefiningSystem, path: Path) -> Path:
+    def _with_bogdanov_takens(self, fold: DefiningSystem, path: NodePath) -> NodePath:
         face = fold.face
         path, roots = self._with_roots(fold, path, lambda node: bogdanov_takens_test(face, node.u))
         for node in roots:
@@ -207,12 +208,12 @@ class _CurveSearch:
                 self._waiting.append((hopf, np.append(face.chart.quantities(node.u), 0)))
         return path
 
-    def _with_cusps(self, fold: DefiningSystem, path: Path) -> Path:
+    def _with_cusps(self, fold: DefiningSystem, path: NodePath) -> NodePath:
         """At a cusp the curve goes on, but its projection on the plane of the parameters turns back."""
         nodes = path.nodes[:1]
         for first, second in itertools.pairwise(path.nodes):
             progress = functools.partial(_progress_in_parameters, first)
-            piece = Path([first, second], path.ends)
+            piece = NodePath([first, second], path.ends)
             if progress(second) < -1e-16:
                 piece, roots = self._with_roots(fold, piece, progress)
                 for node in roots:

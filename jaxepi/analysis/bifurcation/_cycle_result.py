@@ -11,9 +11,10 @@ from scipy.integrate import cumulative_simpson
 from scipy.optimize import minimize_scalar
 
 from ...model import Layout
+from ...runtime import NotebookView
+from .._states import names_of, state_table, weights_of
 from .._system import System
 from ._collocation import PeriodicOrbit
-from ._presentation import as_html, state_table, weights_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +26,7 @@ _MOST_INTERVALS = 16384
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LimitCycle:
+class LimitCycle(NotebookView):
     """One period of a periodic orbit. `cycle["I"]` is one state along it.
 
     Attributes:
@@ -75,7 +76,7 @@ class LimitCycle:
         if not self.ok:
             raise ValueError("No cycle was found, so there is nothing to draw.")
         states = self._states
-        names = [name for name, part in states.slices.items() if not self._counters[part].all()] or list(states.names)
+        names = names_of(states, ~self._counters) or list(states.names)
         x = x or names[0]
         y = y or _marker_state(states, self._infected, self._counters, self.ys)
         if x == y and len(names) > 1:
@@ -84,8 +85,8 @@ class LimitCycle:
         plane = [(name, self.ys @ weights_of(states, name)) for name in (x, y)]
         return draw_cycle(self.ts, series, plane, self.multipliers, self.stable)
 
-    def _repr_html_(self) -> str:
-        return as_html(repr(self), self.to_dataframe().dropna())
+    def _notebook_table(self) -> "pd.DataFrame":
+        return self.to_dataframe().dropna()
 
     def __repr__(self) -> str:
         if not self.ok:
@@ -136,4 +137,4 @@ def _marker_state(states: Layout, infected: np.ndarray, counters: np.ndarray, ys
     """The last infected state that moves, or else the last state that does."""
     moves = (np.ptp(ys, axis=0) > 0) & ~counters
     chosen = moves & infected if (moves & infected).any() else moves
-    return ([name for name, part in states.slices.items() if chosen[part].any()] or list(states.names))[-1]
+    return (names_of(states, chosen) or states.names)[-1]

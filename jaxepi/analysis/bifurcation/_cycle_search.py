@@ -1,18 +1,20 @@
 """From a rough state to a periodic orbit: loops of its trajectory, or round a focus, are closed by collocation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model import Model
-from ...runtime import shared
+from ...model import Model, ParameterTree, Params, Times
+from ...numerics import AnyArray
+from ...runtime import shared, without_warnings
+from ...solve import simulate
 from .._system import System
 from ..equilibria import equations_of, search
-from ._collocation import SMALLEST_AMPLITUDE, PeriodicOrbit
-from ._reduced_field import ReducedField
+from ._collocation import SMALLEST_AMPLITUDE, PeriodicOrbit, ReducedField
 from ._starting_orbits import cycle_by_amplitude, cycle_by_newton, ellipse_round, orbit_from_trajectory
-from ._trajectories import trajectories
 
+# A search may run for thousands of relaxation times or periods.
+_MAX_STEPS = 10**6
 # Every trajectory is sampled at these shares of its duration, so that the solver compiles once.
 _PHASES = np.linspace(0, 1, 2048)
 # The duration is tripled, at most this many times, until the trajectory settles or makes enough loops.
@@ -24,7 +26,21 @@ _OVERRUN = 1.15
 _MOST_PEAKS = 4
 
 
-class _Loop(NamedTuple):
+def simulate_quietly(
+    model: Model, params: Params, y0: AnyArray, ts: Times, *, t0: float | None = None, rtol: float = 1e-8
+) -> Any:
+    """The states at `ts`, or NaN for a member that fails, which is the search's to report."""
+    with without_warnings():
+        return simulate(model, params, y0, ts, t0=t0, rtol=rtol, max_steps=_MAX_STEPS).ys
+
+
+def trajectories(model: Model, system: System, y0: np.ndarray, ts: Times) -> np.ndarray:
+    """`simulate_quietly` of a bound system, from states that rounding may have put just beyond their bounds."""
+    params = {name: x.unpacked() if isinstance(x, ParameterTree) else x for name, x in system.params.items()}
+    return np.asarray(simulate_quietly(model, params, y0.clip(*system.dynamics.states.flat_bounds), ts))
+
+
+class _RoughLoop(NamedTuple):
     start: np.ndarray
     duration: float
 
@@ -43,7 +59,7 @@ class CycleSearch:
         guess = self._system.y0
         if self._is_at_rest(guess):
             return None
-        if period is not None and (cycle := self._from_loop(_Loop(guess, period), vary_amplitude=True)):
+        if period is not None and (cycle := self._from_loop(_RoughLoop(guess, period), vary_amplitude=True)):
             return cycle
         path, times = self._long_path(period)
         for number, loop in enumerate(self._loops(path, times)[:2]):
@@ -87,10 +103,10 @@ class CycleSearch:
         cycle = self._from_loop(loops[-1]) or self._from_loop(loops[-2])
         is_dying = _is_dying_out(path, loops)
         if cycle is None and is_dying.any():
-            cycle = self._from_loop(_Loop(loops[-1].start * ~is_dying, loops[-1].duration))
+            cycle = self._from_loop(_RoughLoop(loops[-1].start * ~is_dying, loops[-1].duration))
         return cycle
 
-    def _from_loop(self, loop: _Loop, *, vary_amplitude: bool = False) -> PeriodicOrbit | None:
+    def _from_loop(self, loop: _RoughLoop, *, vary_amplitude: bool = False) -> PeriodicOrbit | None:
         path = self._path(loop.start, loop.duration * _OVERRUN)
         field = ReducedField(self._system, path[1:].min(axis=0) > 0, self._size)
         u = field.coordinates(path)
@@ -131,7 +147,7 @@ class CycleSearch:
                 break
         return path, duration * _PHASES
 
-    def _loops(self, path: np.ndarray, times: np.ndarray) -> list[_Loop]:
+    def _loops(self, path: np.ndarray, times: np.ndarray) -> list[_RoughLoop]:
         """From each peak or trough of infection to the next of its kind that is near it, in order of time."""
         if not np.isfinite(path).all():
             return []
@@ -140,7 +156,7 @@ class CycleSearch:
         if not np.ptp(level):
             level = moving[:, np.ptp(moving, axis=0).argmax()]
         found = [*_returns(moving, _peaks(level)), *_returns(moving, _peaks(-level))]
-        return [_Loop(path[first], times[last] - times[first]) for first, last in sorted(found)]
+        return [_RoughLoop(path[first], times[last] - times[first]) for first, last in sorted(found)]
 
 
 def _peaks(level: np.ndarray) -> np.ndarray:
@@ -163,7 +179,7 @@ def _returns(path: np.ndarray, peaks: np.ndarray) -> list[tuple[int, int]]:
     return found
 
 
-def _is_dying_out(path: np.ndarray, loops: list[_Loop]) -> np.ndarray:
+def _is_dying_out(path: np.ndarray, loops: list[_RoughLoop]) -> np.ndarray:
     """A strain that is dying out falls by the same factor in every loop, and has no part in the cycle."""
     # Loops from peaks and from troughs alternate, so these are the last three of one kind.
     starts = np.array([loop.start for loop in loops[::-2][:3][::-1]])

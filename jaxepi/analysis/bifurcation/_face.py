@@ -5,10 +5,11 @@ import functools
 import numpy as np
 
 from ...model import Dynamics
-from .._structure import Structure, mask_of
-from ._arclength import End, ImplicitCurve, Path
+from .._states import mask_of
+from .._structure import Structure
+from ._arclength import End, ImplicitCurve, NodePath
 from ._chart import Chart, joined, parameter_chart, state_chart
-from ._family import Family
+from ._family import ModelFamily
 
 
 def signed_elements(dynamics: Dynamics, structure: Structure) -> np.ndarray:
@@ -27,7 +28,7 @@ class Face:
     The present elements are those of `y`, and any that may be negative: their steps are measured against `typical`.
     """
 
-    def __init__(self, family: Family, y: np.ndarray, typical: float) -> None:
+    def __init__(self, family: ModelFamily, y: np.ndarray, typical: float) -> None:
         structure = family.structure
         signed = signed_elements(family.dynamics, structure)
         self.family = family
@@ -103,6 +104,6 @@ class Face:
         _, values = self.at(u)
         return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.family.names, values, strict=True))
 
-    def lost_ends(self, path: Path) -> list[str]:
+    def lost_ends(self, path: NodePath) -> list[str]:
         """Where `path` could not be followed, for a message."""
         return [self.describe(path.nodes[i].u) for i in (0, -1) if path.ends[i] is End.LOST]

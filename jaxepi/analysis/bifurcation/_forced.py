@@ -7,14 +7,14 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from ...model import Dynamics, Model, Params, as_mapping, bind, dynamics_of, resolve_names
-from ...numerics import floquet_multipliers
+from ...model import Dynamics, InitialState, Model, Params, as_mapping, bind, dynamics_of, resolve_names
+from ...numerics import AnyArray, floquet_multipliers
 from .._arguments import refuse_events
 from .._shooting import Segments, Unknowns, neutral_decay, shoot, shooting_rtol
-from .._structure import mask_of
+from .._states import mask_of
 from ._arguments import check_one_member, first_member
 from ._cycle_result import FEWEST_INTERVALS, LimitCycle
-from ._trajectories import simulate_quietly
+from ._cycle_search import simulate_quietly
 
 _SEGMENTS = 16
 _NEWTON_STEPS = 25
@@ -52,12 +52,12 @@ class _Invariants(NamedTuple):
 class ForcedModel:
     """One parameter set of a forced model. `guess` is a state at t = 0, which also gives any conserved totals."""
 
-    def __init__(self, model: Model, params: Params, guess: Any, period: float, verb: str) -> None:
+    def __init__(self, model: Model, params: Params, guess: InitialState, period: float, caller: str) -> None:
         dynamics = dynamics_of(model, params)
-        refuse_events(dynamics, verb)
+        refuse_events(dynamics, caller)
         params = as_mapping(params, "params")
         members = bind(dynamics, params, guess, y0_name="guess")
-        check_one_member(members, verb, "guess")
+        check_one_member(members, caller, "guess")
         self.states = dynamics.states
         self.guess = np.asarray(self.states.join(first_member(members.y0)))
         self._model = model
@@ -121,7 +121,7 @@ class ForcedModel:
             return None
         return found
 
-    def _simulate(self, y0: Any, ts: np.ndarray, t0: Any = None) -> Any:
+    def _simulate(self, y0: AnyArray, ts: np.ndarray, t0: float | None = None) -> Any:
         return simulate_quietly(self._model, self._params, y0, ts, t0=t0, rtol=shooting_rtol())
 
     def _trajectory(self, y0: np.ndarray, periods: int) -> np.ndarray:

@@ -1,7 +1,5 @@
 """`limit_cycle`: the periodic orbit near a guess."""
 
-from typing import Any
-
 from ...model import Dynamics, InitialState, Model, Params, bind, dynamics_of
 from ...runtime import on_host, warn
 from ._arguments import check_eager, one_system, positive_number
@@ -56,7 +54,7 @@ def limit_cycle(model: Model, params: Params, guess: InitialState | Point, perio
         return _forced_cycle(model, params, start, period)
 
 
-def _forced_cycle(model: Model, params: Params, guess: Any, period: float) -> LimitCycle:
+def _forced_cycle(model: Model, params: Params, guess: InitialState, period: float) -> LimitCycle:
     forced = ForcedModel(model, params, guess, period, "limit_cycle")
     found = forced.search()
     if found is None:
@@ -69,7 +67,7 @@ def _forced_cycle(model: Model, params: Params, guess: Any, period: float) -> Li
 
 
 def _free_cycle(
-    model: Model, dynamics: Dynamics, params: Params, guess: Any, period: float | None, *, from_hopf: bool
+    model: Model, dynamics: Dynamics, params: Params, guess: InitialState, period: float | None, *, from_hopf: bool
 ) -> LimitCycle:
     # First, so that a bad guess is called by its name.
     bind(dynamics, params, guess, y0_name="guess")

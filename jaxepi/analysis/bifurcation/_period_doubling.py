@@ -9,13 +9,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ...model import InitialState, Model, Params, as_mapping, dynamics_of
-from ...runtime import on_host, warn
+from ...runtime import on_host, warn, whole_number
 from .._shooting import Segments
-from ._arguments import FreeParameter, check_eager, checked_samples, kept_params, ordered_range, positive_number
+from ._arguments import FreeParameter, check_eager, kept_params, ordered_range, positive_number
 from ._cycle_result import LimitCycle, no_cycle
 from ._forced import ForcedModel, changes_in_time
 
-# A step is halved until the cycle is found again, within this share of each state's size. A larger move may be a leap
+# A step is halved until the cycle is found again, within this share of each state's size. A larger move may be a jump
 # to another cycle.
 _LARGEST_MOVE = 0.5
 _MOST_HALVINGS = 12
@@ -90,7 +90,7 @@ def period_doubling(
         raise TypeError("guess is None. Give a state near the cycle, such as the endemic state without forcing.")
     period = positive_number(period, "period")
     params_at, (low, high) = _varied(model, params, parameter, bounds)
-    longest_step = (high - low) / (checked_samples(samples) - 1)
+    longest_step = (high - low) / (whole_number(samples, "samples", 2) - 1)
     if not changes_in_time(dynamics_of(model, params_at(low)), params_at(low)):
         raise ValueError(
             "period_doubling is for forced models, but this one does not read t, and no parameter is a function of t. "
@@ -111,7 +111,9 @@ def period_doubling(
     return PeriodDoubling(parameter, found.value, kept_params(params_at(found.value)), cycle, True)
 
 
-def _varied(model: Model, params: Any, label: str, bounds: Any) -> tuple[Callable[[float], Params], np.ndarray]:
+def _varied(
+    model: Model, params: Params | Callable[[float], Params], label: str, bounds: tuple[float, float]
+) -> tuple[Callable[[float], Params], np.ndarray]:
     """The parameter set as a function of the value, and the checked range."""
     if callable(params):
         return params, ordered_range(bounds, f"The range of {label!r}")

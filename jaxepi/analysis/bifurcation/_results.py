@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from ...model import Layout
-from ._presentation import as_html, infection_axis, stacked_tables, state_table
+from ...runtime import NotebookView
+from .._states import names_of, state_table, weights_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +55,7 @@ class Point:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Branch:
+class Branch(NotebookView):
     """Equilibria in order along a curve. `branch["I"]` is one state along it.
 
     Attributes:
@@ -88,16 +89,13 @@ class Branch:
         """
         return state_table({self._parameter: self.values, "stable": self.stable}, self._states, self.states)
 
-    def _repr_html_(self) -> str:
-        return as_html(repr(self), self.to_dataframe())
-
     def __repr__(self) -> str:
         what = "disease-free equilibria" if self.disease_free else "equilibria"
         return f"Branch({len(self.values)} {what} from {self.values.min():.6g} to {self.values.max():.6g})"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Diagram:
+class Diagram(NotebookView):
     """A bifurcation diagram in one parameter.
 
     Attributes:
@@ -127,7 +125,7 @@ class Diagram:
         Returns:
             A row for each branch and node, with the parameter, `stable` and the states.
         """
-        return stacked_tables([branch.to_dataframe() for branch in self.branches], "branch")
+        return _stacked_tables([branch.to_dataframe() for branch in self.branches], "branch")
 
     def plot(self, state: str | None = None, *, ax: "Axes | None" = None, log: bool = False) -> "Figure":
         """Draw the branches against the parameter, solid where stable, and mark the bifurcations.
@@ -142,7 +140,7 @@ class Diagram:
         """
         from ...plot import draw_diagram
 
-        label, weights = infection_axis(self._states, self._infected, state)
+        label, weights = _infection_axis(self._states, self._infected, state)
         lines = [
             (branch.values, branch.states @ weights, branch.stable, np.isnan(branch.eigenvalues).any(axis=1))
             for branch in self.branches
@@ -150,18 +148,19 @@ class Diagram:
         marks = [(point.kind, point.value, point.state @ weights) for point in self.points]
         return draw_diagram(lines, marks, (self.parameter, label), self._range, ax=ax, log=log)
 
-    def _heading(self) -> str:
-        return f"Diagram in {self.parameter} from {self._range[0]:g} to {self._range[1]:g}"
+    def _notebook_text(self) -> str:
+        heading = f"Diagram in {self.parameter} from {self._range[0]:g} to {self._range[1]:g}"
+        return _outline(heading, self.ok, self.branches)
 
-    def _repr_html_(self) -> str:
-        return as_html(_outline(self._heading(), self.ok, self.branches), _point_table(self.points))
+    def _notebook_table(self) -> "pd.DataFrame":
+        return _point_table(self.points)
 
     def __repr__(self) -> str:
-        return _outline(self._heading(), self.ok, [*self.branches, *self.points])
+        return "\n  ".join([self._notebook_text(), *map(repr, self.points)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Curve:
+class Curve(NotebookView):
     """Bifurcations of one kind in order along a curve. `curve["I"]` is one state along it.
 
     Attributes:
@@ -193,16 +192,13 @@ class Curve:
             columns |= {"frequency": self.frequency, "l1": self.l1}
         return state_table(columns, self._states, self.states)
 
-    def _repr_html_(self) -> str:
-        return as_html(repr(self), self.to_dataframe())
-
     def __repr__(self) -> str:
         spans = ", ".join(f"{name} from {x.min():.6g} to {x.max():.6g}" for name, x in self.values.items())
         return f"Curve({self.kind}, {spans})"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CurveDiagram:
+class CurveDiagram(NotebookView):
     """A bifurcation diagram in the plane of two parameters.
 
     Attributes:
@@ -228,7 +224,7 @@ class CurveDiagram:
         Returns:
             A row for each curve and node, with the columns of `Curve.to_dataframe`.
         """
-        return stacked_tables([curve.to_dataframe() for curve in self.curves], "curve")
+        return _stacked_tables([curve.to_dataframe() for curve in self.curves], "curve")
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the curves, with the first parameter across, and mark the special points.
@@ -245,17 +241,17 @@ class CurveDiagram:
         marks = [(point.kind, point._varied[self.parameters[0]], point.value) for point in self.points]
         return draw_curves(lines, marks, self.parameters, self._ranges, ax=ax)
 
-    def _heading(self) -> str:
-        return f"CurveDiagram in {' and '.join(self.parameters)}"
+    def _notebook_text(self) -> str:
+        return _outline(f"CurveDiagram in {' and '.join(self.parameters)}", self.ok, self.curves)
 
-    def _repr_html_(self) -> str:
-        return as_html(_outline(self._heading(), self.ok, self.curves), _point_table(self.points))
+    def _notebook_table(self) -> "pd.DataFrame":
+        return _point_table(self.points)
 
     def __repr__(self) -> str:
-        return _outline(self._heading(), self.ok, [*self.curves, *self.points])
+        return "\n  ".join([self._notebook_text(), *map(repr, self.points)])
 
 
-def _outline(heading: str, ok: bool, parts: Sequence[Any]) -> str:
+def _outline(heading: str, ok: bool, parts: Sequence[Branch | Curve]) -> str:
     return "\n  ".join([heading if ok else f"{heading} (incomplete)", *map(repr, parts)])
 
 
@@ -267,3 +263,19 @@ def _point_table(points: Sequence[Point]) -> "pd.DataFrame":
         details = {name: getattr(point, name) for name in ("backward", "frequency", "l1")}
         rows.append({"kind": point.kind, **point._varied, **{k: v for k, v in details.items() if v is not None}})
     return pd.DataFrame(rows)
+
+
+def _infection_axis(states: Layout, infected: np.ndarray, name: str | None) -> tuple[str, np.ndarray]:
+    """The label and weights of `name`, or else of all infection."""
+    if name is not None:
+        return name, weights_of(states, name)
+    names = names_of(states, infected) or [states.names[0]]
+    label = " + ".join(names) if len(names) <= 4 else "infected"
+    return label, np.sum([weights_of(states, name) for name in names], axis=0)
+
+
+def _stacked_tables(tables: Sequence["pd.DataFrame"], name: str) -> "pd.DataFrame":
+    """The tables one below another, with their numbers as the index level `name`."""
+    import pandas as pd
+
+    return pd.concat(dict(enumerate(tables)), names=[name, "node"]) if tables else pd.DataFrame()

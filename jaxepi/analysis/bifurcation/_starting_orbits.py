@@ -6,9 +6,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
-from ._collocation import SMALLEST_AMPLITUDE, PeriodicOrbit, UnfoldedOrbit, collocate, refine
+from ._collocation import SMALLEST_AMPLITUDE, PeriodicOrbit, ReducedField, UnfoldedOrbit, collocate, refine
 from ._orbit import Orbit, equidistributed_mesh, sampled
-from ._reduced_field import ReducedField
 
 # The first of these meshes that follows a loop to within the tolerance is used.
 _INTERVALS = (32, 64, 128, 256)
@@ -22,7 +21,7 @@ _SHORTEST_STEP = 0.01
 _MOST_STEPS = 40
 # A period that has grown by this factor is on its way to a homoclinic orbit.
 _HOMOCLINIC = 30
-_MOST_TURNS = 8
+_MOST_REPETITIONS = 8
 
 
 def orbit_from_trajectory(u: np.ndarray, duration: float) -> Orbit:
@@ -111,12 +110,12 @@ def _with_least_period(orbit: Orbit) -> Orbit:
     """A guess at a multiple of the period finds the cycle several times over."""
     phases = np.linspace(0, 1, 101)
 
-    def repeats(turns: int) -> bool:
-        return abs(orbit.at(phases + 1 / turns) - orbit.at(phases)).max() < _LOOP_TOLERANCE * orbit.amplitude
+    def repeats(repetitions: int) -> bool:
+        return abs(orbit.at(phases + 1 / repetitions) - orbit.at(phases)).max() < _LOOP_TOLERANCE * orbit.amplitude
 
-    turns = max(filter(repeats, range(2, _MOST_TURNS + 1)), default=1)
-    if turns == 1:
+    repetitions = max(filter(repeats, range(2, _MOST_REPETITIONS + 1)), default=1)
+    if repetitions == 1:
         return orbit
-    edges = np.append(turns * orbit.mesh[turns * orbit.mesh < 1], 1)
+    edges = np.append(repetitions * orbit.mesh[repetitions * orbit.mesh < 1], 1)
     mesh = np.interp(np.linspace(0, 1, len(orbit.mesh)), np.linspace(0, 1, len(edges)), edges)
-    return sampled(lambda phases: orbit.at(phases / turns), mesh, orbit.period / turns)
+    return sampled(lambda phases: orbit.at(phases / repetitions), mesh, orbit.period / repetitions)

@@ -10,14 +10,14 @@ from ._disease_free import (
     seeded,
     uninfected_start,
 )
-from ._endemic import checked_endemic, endemic_equilibrium, endemic_states
-from ._endemic_search import find_endemic
+from ._endemic import AtEndemicState, checked_endemic, endemic_equilibrium, endemic_states
 from ._equilibria import equations_of, equilibria, equilibrium_at, search
 from ._equilibrium import Equilibrium
 from ._polynomial import characteristic_polynomial, routh_hurwitz
 from ._portrait import plot_portrait
 
 __all__ = [
+    "AtEndemicState",
     "DiseaseFree",
     "Equilibrium",
     "characteristic_polynomial",
@@ -29,7 +29,6 @@ __all__ = [
     "equilibria",
     "equilibrium_at",
     "find_disease_free",
-    "find_endemic",
     "has_unlisted_carriers",
     "plot_portrait",
     "population_note",

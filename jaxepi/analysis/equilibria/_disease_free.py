@@ -14,6 +14,7 @@ from ...numerics import (
     Correction,
     NewtonResult,
     comes_to_rest,
+    fastest_rate,
     folded,
     implicit_root,
     matmul,
@@ -26,9 +27,8 @@ from ...numerics import (
 )
 from ...runtime import map_members
 from .._failures import Failure, first_failure
-from .._structure import mask_of, names_of
+from .._states import mask_of, names_of
 from .._system import System, linearised
-from ._rosenbrock import run_to_rest
 
 _MOST_NEWTON_STEPS = 100
 # What is put in an empty state that might grow, in units of one individual or of a population of 1.
@@ -37,6 +37,11 @@ _SEED = 1e-10
 _HUGE = 1e12
 # Ends of runs that differ by this share are different states.
 _DISTINCT = 0.01
+# The error allowed in a step, as a share of the change that it makes.
+_TOLERANCE = 0.01
+_SAFETY = 0.85
+_STEP_FACTORS = (0.1, 8.0)
+_MOST_TIME_STEPS = 1500
 
 
 class DiseaseFree(NamedTuple):
@@ -183,7 +188,9 @@ def _near_attractor(system: System) -> tuple[Array, Array]:
         controlled = structure.nonlinear[unknowns]
         signed = structure.signed[unknowns]
         # The floor lies well below the seed, whose growth must be followed.
-        end, is_at_rest = run_to_rest(_uninfected_field(system, y), taken(y, unknowns), controlled, signed, 1e-4 * seed)
+        end, is_at_rest = _run_to_rest(
+            _uninfected_field(system, y), taken(y, unknowns), controlled, signed, 1e-4 * seed
+        )
         return placed(y, unknowns, end), is_at_rest
 
     varied = structure.nonlinear & structure.has_turnover & ~structure.is_conserved
@@ -307,3 +314,60 @@ def has_unlisted_carriers(system: System, y: Array) -> Array:
     from_outside = jnp.where(structure.susceptible, slopes, 0).max()
     stands_out = ~_at_least(from_outside, slopes) & (slopes > 0)
     return (jnp.where(arrivals(y) > 0, stands_out, slopes > 0) & structure.carriers).any()
+
+
+class _Relaxation(NamedTuple):
+    y: Array
+    step: Array
+    steps_taken: Array
+    is_at_rest: Array
+
+
+def _run_to_rest(
+    field: Callable[[Array], Array], start: Array, controlled: np.ndarray, signed: np.ndarray, floor: Array
+) -> tuple[Array, Array]:
+    """Where the solution of `y' = field(y)` ends, to about six digits, and whether it came to rest.
+
+    Newton's method goes to any root, stable or not, and `simulate` would need to be told for how long to run.
+
+    Only the error of the `controlled` elements is measured, relative to their sizes plus `floor`. Because it is held
+    to a share of the change, a slow escape from a saddle is followed as closely as a fast one.
+    """
+    # Imported here, so that a model whose hosts obey linear equations does not load Diffrax.
+    from ...solvers import Rodas4, term_of
+
+    term = term_of(lambda _, y: field(y))
+    eps = float(jnp.finfo(start.dtype).eps)
+    # A relative change that is not worth following; and a step, in units of the fastest time, that outlasts all others.
+    negligible = eps**0.4
+    endless = eps**-0.5
+
+    def advance(progress: _Relaxation) -> _Relaxation:
+        y = progress.y
+        step = progress.step
+        slope = field(y)
+        matrix = jax.jacfwd(field)(y)
+        rate = fastest_rate(matrix)
+        new, error, *_ = Rodas4().step(term, jnp.zeros_like(step), step, y, None, slope, False)
+        sizes = jnp.maximum(abs(y), abs(new)) + floor
+        change = jnp.where(controlled, abs(new - y) / sizes, 0).max()
+        ratio = jnp.where(controlled, abs(error) / sizes, 0).max() / (_TOLERANCE * change + negligible)
+        ratio = jnp.where(jnp.isfinite(new).all() & ~jnp.isnan(ratio), ratio, jnp.inf)
+        new = jnp.where(controlled & ~signed, jnp.maximum(new, 0), new)
+        # From a huge start, a step that outlasts the fastest mode may still be too short to move the slowest.
+        is_balanced = ((abs(slope) <= matmul(abs(matrix), _TOLERANCE * abs(y) + floor)) | ~controlled).all()
+        return _Relaxation(
+            y=jnp.where(ratio <= 1, new, y),
+            step=step * jnp.clip(_SAFETY / jnp.cbrt(ratio), *_STEP_FACTORS),
+            steps_taken=jnp.where(jnp.isfinite(rate), progress.steps_taken + 1, _MOST_TIME_STEPS),
+            is_at_rest=(ratio <= 1)
+            & (change < negligible)
+            & (((step * rate > endless) & is_balanced) | (slope == 0).all()),
+        )
+
+    rate = fastest_rate(jax.jacfwd(field)(start))
+    first = _Relaxation(start, 0.1 / jnp.where(rate > 0, rate, 1), jnp.array(0), jnp.array(False))
+    end = lax.while_loop(
+        lambda progress: ~progress.is_at_rest & (progress.steps_taken < _MOST_TIME_STEPS), advance, first
+    )
+    return end.y, end.is_at_rest

@@ -1,11 +1,12 @@
 """The endemic state of every member of a batch."""
 
-import functools
-from typing import Any
+import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ...model import InitialState, Model, Params, dynamics_of
 from ...numerics import comes_to_rest, implicit_root, submatrix
@@ -38,40 +39,40 @@ def endemic_equilibrium(
         An `Equilibrium` with the batch's shape. A member that has none, or a singular one, is NaN and not `ok`, and
         an eager call warns why.
     """
-    equilibrium, status, systems = _endemic_states(model, params, y0, stable)
+    equilibrium, status, systems = endemic_states(model, params, y0, stable=stable)
     report_on(systems, "The endemic state", status)
     return equilibrium
 
 
 def endemic_states(
     model: Model, params: Params, y0: InitialState | None, *, stable: bool = False
-) -> tuple[Equilibrium, Any]:
-    """`endemic_equilibrium` with each member's `Failure`, and no warning."""
-    equilibrium, status, _ = _endemic_states(model, params, y0, stable)
-    return equilibrium, status
-
-
-def _endemic_states(
-    model: Model, params: Params, y0: InitialState | None, stable: bool
-) -> tuple[Equilibrium, Any, System]:
+) -> tuple[Equilibrium, Array, System]:
+    """`endemic_equilibrium` with each member's `Failure` and the systems that they are of, and no warning."""
     if not isinstance(stable, bool | np.bool_):
         raise TypeError(f"stable is {stable!r}. Give True or False.")
     dynamics = dynamics_of(model, params)
     members, systems = bind_systems(dynamics, params, y0, "endemic_equilibrium")
     require_infected(systems.structure, "endemic_equilibrium")
-    (state, jacobian), status = in_blocks(_BLOCKS[bool(stable)], systems, members, dynamics)
+    (state, jacobian), status = in_blocks(AtEndemicState(checked_endemic, bool(stable)), systems, members, dynamics)
     ok = array_module(status).asarray(status) <= 0
     is_degenerate = np.zeros(members.shape, bool)
     return Equilibrium(state, jacobian, ok, is_degenerate, dynamics.states, systems.structure), status, systems
 
 
-def _block(block: System, lanes: int, *, stable: bool) -> Any:
-    disease_free = find_disease_free(block, lanes)
-    roots, status = find_endemic(block, disease_free, lanes, stable=stable)
-    return map_members(lambda member: isolated(checked_endemic, *member), (block, disease_free, roots, status))
+@dataclasses.dataclass(frozen=True)
+class AtEndemicState:
+    """A function of a block, from a `measure` of one member with the arguments of `checked_endemic`.
 
+    Equal ones share compilations.
+    """
 
-_BLOCKS = {stable: functools.partial(_block, stable=stable) for stable in (False, True)}
+    measure: Callable[[System, DiseaseFree, Array, Array], tuple[PyTree, Array]]
+    stable: bool
+
+    def __call__(self, block: System, lanes: int) -> tuple[PyTree, Array]:
+        disease_free = find_disease_free(block, lanes)
+        roots, status = find_endemic(block, disease_free, lanes, stable=self.stable)
+        return map_members(lambda member: isolated(self.measure, *member), (block, disease_free, roots, status))
 
 
 def checked_endemic(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import html
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ...model import Layout
-from ...numerics import all_decay, eigenvalue_resolution, is_stable, real_signs, sorted_eigenvalues
-from ...runtime import array_module, is_traced
+from ...numerics import AnyArray, all_decay, eigenvalue_resolution, is_stable, real_signs, sorted_eigenvalues
+from ...runtime import NotebookView, array_module, is_traced
 from .._structure import Structure
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # The table needs every member's eigenvalues, so a larger batch shows as one line.
@@ -24,7 +24,7 @@ _MOST_MEMBERS_SHOWN = 10_000
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Equilibrium:
+class Equilibrium(NotebookView):
     """A state at which nothing changes. `equilibrium["I"]` is one state's value, with any batch axes first.
 
     Eigenvalues are computed when first asked for.
@@ -38,7 +38,7 @@ class Equilibrium:
     state: Float[Array, "*batch state"]
     jacobian: Float[Array, "*batch state state"]
     ok: Bool[Array, "*batch"]
-    _is_degenerate: Any
+    _is_degenerate: AnyArray
     _states: Layout = dataclasses.field(metadata={"static": True})
     _structure: Structure = dataclasses.field(metadata={"static": True})
 
@@ -89,12 +89,10 @@ class Equilibrium:
         verdicts = {name: np.ravel(getattr(self, name)) for name in ("ok", "stable", "kind")}
         return pd.concat([states, pd.DataFrame(verdicts, index=index)], axis=1)
 
-    def _repr_html_(self) -> str | None:
-        if is_traced(self) or np.size(self.ok) > _MOST_MEMBERS_SHOWN:
-            return None
-        return f"<p>{html.escape(repr(self))}</p>{self.to_dataframe().to_html(max_rows=12, max_cols=16)}"
+    def _notebook_table(self) -> "pd.DataFrame | None":
+        return None if np.size(self.ok) > _MOST_MEMBERS_SHOWN else self.to_dataframe()
 
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the eigenvalues in the complex plane.
 
         Args:
@@ -126,7 +124,7 @@ class Equilibrium:
         return f"Equilibrium({values}; {'disease-free, ' if self.disease_free else ''}{self.kind})"
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: AnyArray) -> Any:
     return value if is_traced(value) or value.ndim else value.item()
 
 

@@ -1,19 +1,21 @@
 """The trajectories and equilibria of a phase portrait."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from ...model import InitialState, Layout, Model, Params, Times, as_mapping, bind, dynamics_of, named_states
 from ...runtime import suggestion
-from .._arguments import bind_systems, flat_states
-from .._structure import Structure, mask_of, structure_of
+from .._arguments import bind_systems
+from .._states import flat_states, weights_of
+from .._structure import Structure, structure_of
 from ._equilibria import search
 from ._equilibrium import Equilibrium
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _TRAJECTORIES = 12
@@ -27,7 +29,7 @@ def plot_portrait(
     y0: InitialState | None = None,
     *,
     ts: Times | None = None,
-    ax: Any = None,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Draw trajectories in the plane or space of two or three `states`, with the equilibria marked by their kind.
 
@@ -52,7 +54,7 @@ def plot_portrait(
         raise ValueError("params holds a batch, but a portrait is of one parameter set. Only y0 may be a batch.")
     given = as_mapping(params, "params")
     params = {name: given[name] for name in dynamics.params.names}
-    starts = None if members.y0 is None else flat_states(dynamics, members.y0)
+    starts = None if members.y0 is None else flat_states(dynamics.states, members.y0)
     structure = structure_of(dynamics, members.params)
     found: list[Equilibrium] = []
     for start in [None] if starts is None else _one_for_each_total(starts, structure):
@@ -69,7 +71,7 @@ def plot_portrait(
     if ts is None:
         if not len(rates):
             raise ValueError("There are no eigenvalues to set the portrait's time span. Give the times as ts.")
-        # Twelve e-folds of the slowest mode but at most about sixty turns, with early times that resolve the fastest.
+        # Twelve e-folds of the slowest mode but at most about sixty cycles, with early times that resolve the fastest.
         fastest = abs(rates).max()
         span = 12 / max(abs(rates.real).min(), 1e-5 * fastest, abs(rates.imag).max() / 30)
         ts = np.expm1(np.linspace(0, np.log1p(span * fastest / 10), _TIMES)) * 10 / fastest
@@ -84,8 +86,7 @@ def _projection(layout: Layout, names: Sequence[str]) -> np.ndarray:
     for name in names:
         if name not in layout.names + layout.labels:
             raise ValueError(f"states names {name!r}, which is not a state. {suggestion(name, layout.names)}")
-    masks = [mask_of(layout, [name]) if name in layout.names else np.array(layout.labels) == name for name in names]
-    return np.array(masks, float)
+    return np.array([weights_of(layout, name) for name in names])
 
 
 def _one_for_each_total(starts: np.ndarray, structure: Structure) -> list[np.ndarray]:

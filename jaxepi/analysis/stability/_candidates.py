@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from ...model import UNBOUNDED, InitialState, Layout, Model, Params, States, check_bounds, dynamics_of, named_states
+from ...numerics import AnyArray
 from ...runtime import is_traced
+from .._states import flat_states
 from ..equilibria import Equilibrium
 from ..thresholds import next_generation_matrix
 
@@ -69,7 +71,7 @@ class Candidate:
         ]
         return "V = " + " + ".join(terms)
 
-    def _by_name(self, flat: Any) -> dict[str, Any]:
+    def _by_name(self, flat: AnyArray) -> dict[str, Any]:
         return {name: np.array(value)[()] for name, value in self._states.split(flat).items()}
 
 
@@ -89,7 +91,8 @@ def volterra(model: Model, equilibrium: Equilibrium | States, *, weights: Mappin
         The function, for one parameter set.
     """
     states = dynamics_of(model).states
-    centre = _one_state(states, getattr(equilibrium, "state", equilibrium), "equilibrium")
+    given: Any = getattr(equilibrium, "state", equilibrium)
+    centre = _one_state(states, given, "equilibrium")
     factors = np.ones_like(centre) if weights is None else _one_state(states, weights, "weights")
     if not factors.any():
         raise ValueError("weights are all 0, which makes V a constant. Give at least one state a positive weight.")
@@ -148,7 +151,7 @@ def _left_perron_vector(matrix: np.ndarray) -> np.ndarray:
     return vector / vector.max()
 
 
-def _one_state(states: Layout, given: Any, what: str) -> np.ndarray:
+def _one_state(states: Layout, given: States, what: str) -> np.ndarray:
     parts = named_states(states, given, what)
     if is_traced(parts):
         raise TypeError(f"{what} is traced, but a candidate needs to see values. Make it outside jit, vmap and grad.")
@@ -159,4 +162,4 @@ def _one_state(states: Layout, given: Any, what: str) -> np.ndarray:
                 f"{states.shapes[name]}. Make one candidate for each member."
             )
         check_bounds(value, (0, np.inf) if what == "weights" else UNBOUNDED, f"{what}[{name!r}]")
-    return np.concatenate([np.ravel(value) for value in parts.values()])
+    return flat_states(states, parts)

@@ -49,7 +49,7 @@ def lozinskii(matrix: Numbers, *, norm: Norm = math.inf) -> Float[Array, "*batch
     return _lozinskii(checked, checked_norm(norm, checked.shape[-1]))
 
 
-def square(matrix: Any, what: str, least: int = 1) -> Any:
+def square(matrix: Numbers, what: str, least: int = 1) -> Any:
     matrix = as_floats(matrix, what)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] < least:
         raise ValueError(

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 
 from ...model import (
     Dynamics,
+    InitialState,
     Members,
     Model,
     ParameterTree,
     Params,
+    StateFunction,
     UnknownName,
     as_mapping,
     bind,
@@ -30,9 +32,9 @@ Values = dict[str, Any]
 class StateFunctions:
     """Makes the functions of one call into pytrees that take one flat state and `values_of(members)`."""
 
-    def __init__(self, model: Model, params: Params, verb: str) -> None:
+    def __init__(self, model: Model, params: Params, caller: str) -> None:
         self.dynamics = dynamics_of(model, params)
-        self.verb = verb
+        self.caller = caller
         self.params = as_mapping(params, "params")
         shapes = self.dynamics.params.shapes
         self.shapes = shapes | {name: () for name in self.params if name not in shapes}
@@ -44,23 +46,23 @@ class StateFunctions:
         self._reads: set[str] = set()
 
     @classmethod
-    def of_autonomous(cls, model: Model, params: Params, verb: str) -> "StateFunctions":
-        """For a `verb` that takes the model's field to be all of its motion, at any time."""
-        functions = cls(model, params, verb)
+    def of_autonomous(cls, model: Model, params: Params, caller: str) -> "StateFunctions":
+        """For a `caller` that takes the model's field to be all of its motion, at any time."""
+        functions = cls(model, params, caller)
         dynamics = functions.dynamics
-        refuse_events(dynamics, verb)
+        refuse_events(dynamics, caller)
         if dynamics.reads_time:
             raise ValueError(
-                f"The model reads t, but {verb} needs a model that does not depend on time. Make what varies a "
+                f"The model reads t, but {caller} needs a model that does not depend on time. Make what varies a "
                 "parameter, and give it a batch of values."
             )
         return functions
 
-    def bind(self, y: Any = None, **options: Any) -> Members:
+    def bind(self, y: InitialState | None = None, **options: Any) -> Members:
         """The checked batch. Call it after all the functions are made, when the parameters that they read are known."""
-        return bind(self.dynamics, self.params, y, also_read=self._reads, constant_for=self.verb, **options)
+        return bind(self.dynamics, self.params, y, also_read=self._reads, constant_for=self.caller, **options)
 
-    def array(self, function: Any, what: str, convert: Callable[[Any], Any]) -> Traced:
+    def array(self, function: StateFunction, what: str, convert: Callable[[Any], Any]) -> Traced:
         """`convert` checks what the function returns, and makes it an array."""
         if not callable(function):
             raise TypeError(f"{what} is {function!r:.80}. It must be a function of (y, p), the states and parameters.")
@@ -82,8 +84,8 @@ class StateFunctions:
                 "(a < b) & (b < c) in place of `and` or a < b < c, and jnp.where in place of if."
             ) from error
 
-    def number(self, function: Any, what: str) -> Traced:
-        def convert(value: Any) -> jax.Array:
+    def number(self, function: StateFunction, what: str) -> Traced:
+        def convert(value: object) -> jax.Array:
             array = as_array(value, what)
             if array.size != 1 or array.dtype == bool:
                 found = "true or false" if array.dtype == bool else f"shape {array.shape}"
@@ -92,8 +94,8 @@ class StateFunctions:
 
         return self.array(function, what, convert)
 
-    def condition(self, function: Any, what: str) -> Traced:
-        def convert(value: Any) -> jax.Array:
+    def condition(self, function: StateFunction, what: str) -> Traced:
+        def convert(value: object) -> jax.Array:
             parts = [as_array(part, what) for part in (value if isinstance(value, list | tuple) else [value])]
             if not parts or any(part.dtype != bool for part in parts):
                 raise TypeError(f"{what} returns numbers, but must return a comparison, such as y.S + y.I <= 1.")
@@ -102,7 +104,7 @@ class StateFunctions:
         return self.array(function, what, convert)
 
 
-def as_array(value: Any, what: str) -> jax.Array:
+def as_array(value: object, what: str) -> jax.Array:
     try:
         if value is not None:
             return jnp.asarray(value)

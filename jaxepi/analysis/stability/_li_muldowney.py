@@ -8,22 +8,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from ...model import Dynamics, InitialState, Model, Params, StateFunction, States, Times, Var, as_floats, check_order
-from ...runtime import index_text, map_members
+from ...runtime import NotebookView, index_text, map_members
 from ...solve import simulate
 from ...tracing import Traced
-from ._at_states import at_states, for_each
 from ._compound import CheckedNorm, Norm, checked_norm, lozinskii, second_compound
 from ._functions import StateFunctions, Values, as_array, field, values_of
+from ._quantities import at_states, for_each
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True)
-class LiMuldowney:
+class LiMuldowney(NotebookView):
     """The mean Lozinskii measure along solutions.
 
     Attributes:
@@ -53,8 +54,8 @@ class LiMuldowney:
         values = np.asarray(self.running).reshape(-1, len(self.ts)).T
         return pd.DataFrame(values, pd.Index(np.asarray(self.ts), name="time"), columns)
 
-    def _repr_html_(self) -> str:
-        return self.to_dataframe().to_html(max_rows=12, max_cols=12)
+    def _notebook_text(self) -> str:
+        return "The running mean of the Lozinskii measure"
 
 
 def li_muldowney_matrix(
@@ -139,7 +140,7 @@ class _CompoundSystem(NamedTuple):
             raise ValueError("The model has one state, but a second compound needs two or more.")
         pairs = math.comb(size, 2)
 
-        def convert(value: Any) -> Array:
+        def convert(value: ArrayLike) -> Array:
             array = as_array(value, "P").astype(float)
             if array.shape not in ((pairs,), (pairs, pairs)):
                 raise ValueError(

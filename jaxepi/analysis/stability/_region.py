@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model import Layout, as_floats, as_mapping, batch_shape, checked_rate
+from ...model import Layout, StateFunction, as_floats, as_mapping, batch_shape, checked_rate
 from ...runtime import index_text, is_traced, listed, suggestion
 from ...tracing import Traced
+from ._annotations import margins_of
 from ._functions import StateFunctions, Values
-from ._margins import margins_of
 
 # From each state's name to a range (low, high), a fixed number, or a function of (y, p).
 RegionLike: TypeAlias = Mapping[str, Any]
@@ -83,7 +83,7 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 def checked_region(
-    functions: StateFunctions, region: RegionLike, where: Any
+    functions: StateFunctions, region: RegionLike, where: StateFunction | None
 ) -> tuple[Region, Bounds, dict[str, tuple[int, ...]]]:
     """The region, the bounds of its free states, and their batch shapes."""
     states = functions.dynamics.states
@@ -108,7 +108,7 @@ def checked_region(
     return Region(condition, tuple(formulas.values()), tuple(formulas), states), bounds, batches
 
 
-def _formula(functions: StateFunctions, name: str, function: Any) -> Traced:
+def _formula(functions: StateFunctions, name: str, function: StateFunction) -> Traced:
     what = f"region[{name!r}]"
     shape = functions.dynamics.states.shapes[name]
     return functions.array(function, what, lambda value: jnp.ravel(checked_rate(value, shape, f"{what}(y, p)")))

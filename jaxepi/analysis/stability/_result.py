@@ -1,13 +1,13 @@
 """What a search for a counterexample reports."""
 
 import dataclasses
-import html
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...model import Layout
-from ...runtime import index_text
+from ...runtime import NotebookView, index_text
+from .._states import state_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,7 +16,7 @@ _MOST_ELEMENTS_SHOWN = 12
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Check:
+class Check(NotebookView):
     """The outcome of a search for a counterexample. Finding none is evidence, and not a proof.
 
     `check["I"]` is one state of `worst_state`. For a batch, each field has the batch axes first. There is no `ok`,
@@ -45,14 +45,9 @@ class Check:
         Returns:
             A row for each member, with `refuted`, `worst_rate`, `trials` and the worst state.
         """
-        import pandas as pd
-
-        outcomes = pd.DataFrame({name: np.ravel(getattr(self, name)) for name in ("refuted", "worst_rate", "trials")})
-        states = pd.DataFrame(self.worst_state.reshape(-1, self._states.size), columns=list(self._states.labels))
-        return pd.concat([outcomes, states], axis=1).rename_axis("member")
-
-    def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self))}</p>{self.to_dataframe().to_html(max_rows=12, max_cols=15)}"
+        outcomes = {name: np.ravel(getattr(self, name)) for name in ("refuted", "worst_rate", "trials")}
+        states = self.worst_state.reshape(-1, self._states.size)
+        return state_table(outcomes, self._states, states).rename_axis("member")
 
     def __bool__(self) -> bool:
         raise TypeError(

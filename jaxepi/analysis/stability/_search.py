@@ -10,8 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._objective import BLOCK, Evaluations, Objective
+from ...runtime import map_in_chunks
+from ._bounds import BoundsTransform
+from ._functions import Values
+from ._projection import project
+from ._quantities import Quantity, evaluate_with_size
+from ._region import Region
 
+# Every call has this many rows, so that each function is compiled once.
+BLOCK = 1024
+NO_FACE = -1
 _MOST_STARTS = 64
 _FEWEST_STARTS = 16
 # A start that crossed the edge of the region slides along it. Each restart lets it turn inwards again.
@@ -28,6 +36,82 @@ _SHORTEST_STEP = 1e-11
 _CONTINUOUS = 1e-8
 
 
+class Evaluations(NamedTuple):
+    """A row for each state. `value` is NaN outside the region and where the quantity is undefined."""
+
+    state: np.ndarray
+    face: np.ndarray
+    inside: np.ndarray
+    value: np.ndarray
+    size: np.ndarray  # of the terms behind the value
+    value_slope: np.ndarray  # along the direction that was given with the state
+    size_slope: np.ndarray
+
+    def take(self, rows: int | np.ndarray) -> "Evaluations":
+        return Evaluations(*(column[rows] for column in self))
+
+
+class RegionObjective:
+    """`faces` numbers the faces to search, among `Region.face_functions`. It is `[NO_FACE]` for the whole region."""
+
+    def __init__(
+        self, quantity: Quantity, region: Region, box: BoundsTransform, values: Values, faces: np.ndarray, rtol: float
+    ) -> None:
+        self.region = region
+        self.free = region.free
+        self.box = box
+        self.faces = faces
+        self.rtol = rtol
+        self.trials = 0
+        self.worst: Evaluations | None = None
+        self._quantity = quantity
+        self._values = values
+
+    def excess(self, found: Evaluations) -> np.ndarray:
+        """Positive for a counterexample: a value above what rounding can explain."""
+        return np.where(np.isnan(found.value), -np.inf, found.value - self.rtol * found.size)
+
+    def visit(self, z: np.ndarray, faces: np.ndarray) -> Evaluations:
+        """Evaluate at these coordinates, count the trials and remember the worst."""
+        found = self.evaluate(self.box.state(z), faces)
+        self.trials += int(np.isfinite(found.value).sum())
+        excess = self.excess(found)
+        if excess.max() > (-np.inf if self.worst is None else self.excess(self.worst)[0]):
+            self.worst = found.take(excess.argmax(0, keepdims=True))
+        return found
+
+    def evaluate(self, free: np.ndarray, faces: np.ndarray, directions: np.ndarray | None = None) -> Evaluations:
+        """At the states of the region, or of its `faces`, nearest to these rows of free elements."""
+        directions = np.zeros_like(free) if directions is None else directions
+        return map_in_chunks(self._evaluate_block, (free, directions, faces), BLOCK, count=len(free))
+
+    def _evaluate_block(self, block: tuple[np.ndarray, ...]) -> Evaluations:
+        box = self.box
+        size = len(self.free)
+        # Copies that can be written to, with a row for each lane even if there is only one state.
+        states, directions, faces = (np.broadcast_to(array, (BLOCK, *array.shape[1:])).copy() for array in block)
+        bounds = np.tile(box.inner, (BLOCK, 1, 1))
+
+        # A face of the box is reached by pinning one element to it.
+        (rows,) = np.nonzero((faces >= 0) & (faces < 2 * size))
+        elements = faces[rows] % size
+        levels = np.concatenate([box.low, box.high])[faces[rows]]
+        states[rows, elements] = levels
+        directions[rows, elements] = 0
+        bounds[rows, :, elements] = levels[:, None]
+        states, directions, bounds = (array.astype(box.low.dtype, copy=False) for array in (states, directions, bounds))
+
+        inside = np.ones(BLOCK, bool)
+        if not self.region.is_box:
+            on_faces = bool(self.faces[0] != NO_FACE)
+            projected = project(self.region, self._values, bounds, states, directions, faces - 2 * size, on_faces)
+            states, directions, inside = map(np.asarray, projected)
+        evaluated = evaluate_with_size(self._quantity, self._values, bounds, states, directions, faces)
+        pairs, slopes = map(np.asarray, evaluated)
+        value, sizes = np.where(inside & np.isfinite(pairs).all(axis=1), pairs.T, np.nan).astype(float)
+        return Evaluations(states, faces, inside, value, sizes, *slopes.T.astype(float))
+
+
 class Finding(NamedTuple):
     """The shares are of the evenly spread samples in the region. `worst` is None if no state could be judged."""
 
@@ -39,7 +123,7 @@ class Finding(NamedTuple):
     positive_share: float
 
 
-def search(objective: Objective, samples: int, seed: int) -> Finding:
+def search(objective: RegionObjective, samples: int, seed: int) -> Finding:
     with np.errstate(all="ignore"):
         sets = _sample(objective, samples, np.random.default_rng(seed))
         if objective.worst is not None:
@@ -56,7 +140,7 @@ def search(objective: Objective, samples: int, seed: int) -> Finding:
         )
 
 
-def _sample(objective: Objective, samples: int, rng: np.random.Generator) -> list[Evaluations]:
+def _sample(objective: RegionObjective, samples: int, rng: np.random.Generator) -> list[Evaluations]:
     """The three sets of the box, and a fourth of blends between them."""
     box = objective.box
     count = math.ceil(samples / 4)
@@ -74,13 +158,13 @@ def _sample(objective: Objective, samples: int, rng: np.random.Generator) -> lis
     return sets
 
 
-def _merit(objective: Objective, found: Evaluations, is_relative: np.ndarray | bool) -> np.ndarray:
+def _merit(objective: RegionObjective, found: Evaluations, is_relative: np.ndarray | bool) -> np.ndarray:
     """What is maximised: the value, or its share of its size, which does not fade as infection goes to zero."""
     share = np.where(found.size > 0, found.value / found.size, 0)
     return np.where(np.isnan(found.value), -np.inf, np.where(is_relative, share, objective.excess(found)))
 
 
-def _starts(objective: Objective, sets: list[Evaluations]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _starts(objective: RegionObjective, sets: list[Evaluations]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """States, their faces, and whether each maximises the relative merit.
 
     They are the best samples of each set and face by each merit, and as many taken as they come, for variety.
@@ -102,7 +186,7 @@ def _starts(objective: Objective, sets: list[Evaluations]) -> tuple[np.ndarray, 
     return states, faces, merits
 
 
-def _multistart(objective: Objective, states: np.ndarray, faces: np.ndarray, is_relative: np.ndarray) -> None:
+def _multistart(objective: RegionObjective, states: np.ndarray, faces: np.ndarray, is_relative: np.ndarray) -> None:
     for _ in range(_RESTARTS):
         # The first start always polishes the worst state so far.
         assert objective.worst is not None
@@ -115,7 +199,9 @@ def _multistart(objective: Objective, states: np.ndarray, faces: np.ndarray, is_
         is_relative = (objective.excess(ends) <= 0) & (is_relative | (ends.value > 0))
 
 
-def _bfgs_ascent(objective: Objective, states: np.ndarray, faces: np.ndarray, is_relative: np.ndarray) -> np.ndarray:
+def _bfgs_ascent(
+    objective: RegionObjective, states: np.ndarray, faces: np.ndarray, is_relative: np.ndarray
+) -> np.ndarray:
     """From every state at once. Returns where each got to."""
     box = objective.box
     states = states.copy()
@@ -153,7 +239,7 @@ def _bfgs_ascent(objective: Objective, states: np.ndarray, faces: np.ndarray, is
 
 
 def _merit_and_gradient(
-    objective: Objective, z: np.ndarray, faces: np.ndarray, is_relative: np.ndarray
+    objective: RegionObjective, z: np.ndarray, faces: np.ndarray, is_relative: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient is projected: it is zero in an element that the box stops."""
     box = objective.box
@@ -190,10 +276,10 @@ def _bfgs_update(inverse_hessian: np.ndarray, step: np.ndarray, change: np.ndarr
     return np.where((curvature > 0) & np.isfinite(new).all(axis=(1, 2), keepdims=True), new, inverse_hessian)
 
 
-def _snapped(objective: Objective, worst: Evaluations) -> Evaluations:
+def _snapped(objective: RegionObjective, worst: Evaluations) -> Evaluations:
     """The same finding on the face itself, if it lies beside one and the value is continuous there."""
     free = objective.box.snapped(worst.state[:, objective.free])
     on_face = objective.evaluate(free, np.repeat(worst.face, len(free)))
     is_close = np.abs(on_face.value - worst.value) <= _CONTINUOUS * np.abs(worst.value) + objective.rtol * worst.size
     is_same = is_close & ((objective.excess(on_face) > 0) == (objective.excess(worst) > 0))
-    return on_face.take([is_same.argmax()]) if is_same.any() else worst
+    return on_face.take(is_same.argmax(0, keepdims=True)) if is_same.any() else worst

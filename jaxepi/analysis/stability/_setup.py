@@ -7,14 +7,13 @@ import jax
 import numpy as np
 
 from ...model import StateFunction
-from ...runtime import float_type, index_text, is_eager, select_members, warn
+from ...runtime import float_type, index_text, is_eager, select_members, warn, whole_number
 from ._bounds import BoundsTransform
 from ._functions import StateFunctions, Values, values_of
-from ._objective import NO_FACE, Objective
 from ._quantities import Quantity
 from ._region import RegionLike, checked_region
 from ._result import Check
-from ._search import Finding, search
+from ._search import NO_FACE, Finding, RegionObjective, search
 
 # A larger share of the region at which the quantity is undefined gets a warning.
 _MOST_UNDEFINED = 0.01
@@ -34,8 +33,8 @@ class Setup:
         rtol: float,
         seed: int,
     ) -> None:
-        self._samples = _whole_number(samples, "samples", 1)
-        self._seed = _whole_number(seed, "seed", 0)
+        self._samples = whole_number(samples, "samples", 1)
+        self._seed = whole_number(seed, "seed", 0)
         if not isinstance(rtol, int | float | np.floating) or not 0 <= rtol < 1:
             raise ValueError(f"rtol is {rtol!r}. It must be a number from 0 to below 1, such as 1e-12.")
         self.rtol = max(float(rtol), _LEAST_ROUNDINGS * float(np.finfo(float_type()).eps))
@@ -46,7 +45,7 @@ class Setup:
         self._values = values_of(members)
         if not is_eager(self._values):
             raise TypeError(
-                f"{functions.verb} needs to see values, so it cannot run under jit, vmap or grad. Give it a batch of "
+                f"{functions.caller} needs to see values, so it cannot run under jit, vmap or grad. Give it a batch of "
                 "params."
             )
         shapes = functions.dynamics.states.shapes
@@ -65,7 +64,7 @@ class Setup:
         self, quantity: Quantity, box: BoundsTransform, values: Values, faces: np.ndarray | None = None
     ) -> Finding:
         faces = np.array([NO_FACE]) if faces is None else faces
-        objective = Objective(quantity, self.region, box, values, faces, self.rtol)
+        objective = RegionObjective(quantity, self.region, box, values, faces, self.rtol)
         return search(objective, self._samples, self._seed)
 
     def worst_points(self, findings: Sequence[Finding], what: str) -> list[Any]:
@@ -106,9 +105,3 @@ class Setup:
             _states=states,
             _findings=tuple(texts),
         )
-
-
-def _whole_number(value: Any, name: str, least: int) -> int:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} is {value!r}. It must be a whole number, at least {least}.")
-    return int(value)

@@ -1,23 +1,25 @@
 """The numbers behind the figures of equilibria. jaxepi.plot draws them."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...model import Dynamics, InitialState, Model, Numbers, Params, as_floats, as_mapping, dynamics_of
-from ...runtime import suggestion
+from ...numerics import AnyArray
+from ...runtime import suggestion, without_warnings
 from .._failures import Failure, report
 from ..equilibria import Equilibrium, endemic_states
-from ._r0 import r0, r0_without_warnings
+from ._r0 import r0
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _QUANTITIES = ("r0", "prevalence", "stability")
 
 
-def plot_eigenvalues(equilibria: Equilibrium | Sequence[Equilibrium], *, ax: Any = None) -> "Figure":
+def plot_eigenvalues(equilibria: Equilibrium | Sequence[Equilibrium], *, ax: "Axes | None" = None) -> "Figure":
     """Draw the eigenvalues of an equilibrium, of a batch, or of each in a list, in the complex plane.
 
     Args:
@@ -47,7 +49,7 @@ def plot_map(
     y0: InitialState | None = None,
     *,
     of: str = "r0",
-    ax: Any = None,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Draw a map over two parameters, with the line R0 = 1.
 
@@ -73,7 +75,7 @@ def plot_map(
     (x_name, x), (y_name, y) = ticks.items()
     grid = as_mapping(params, "params") | {x_name: x[None, :], y_name: y[:, None]}
 
-    def on_grid(values: Any) -> np.ndarray:
+    def on_grid(values: AnyArray) -> np.ndarray:
         if np.shape(values) != (len(y), len(x)):
             raise ValueError(f"params and y0 make a batch of shape {np.shape(values)}. Let only `axes` vary.")
         return np.asarray(values)
@@ -81,12 +83,13 @@ def plot_map(
     if of == "r0":
         values = on_grid(r0(model, grid, y0))
         return draw_map(ticks, values, "$R_0$", values, ax, is_ratio=True)
-    endemic, status = endemic_states(model, grid, y0)
-    status = on_grid(status)
+    endemic, codes, _ = endemic_states(model, grid, y0)
+    status = on_grid(codes)
     # A blank on the map says that there is no endemic state. Any other cause must be told.
     is_unknown = ~np.isin(status, [Failure.NONE, Failure.NO_ENDEMIC_STATE, Failure.SINGULAR])
     report("The endemic state", np.where(is_unknown, status, 0))
-    threshold = on_grid(r0_without_warnings(model, grid, y0)) if dynamics.has_new_infections else None
+    with without_warnings():
+        threshold = on_grid(r0(model, grid, y0)) if dynamics.has_new_infections else None
     if of == "stability":
         kinds = np.where(is_unknown, "not converged", endemic.kind)
         return draw_map(ticks, kinds, "endemic state", threshold, ax)
@@ -98,7 +101,7 @@ def plot_map(
     return draw_map(ticks, state[..., dynamics.states.slices[of]].sum(axis=-1), f"endemic {of}", threshold, ax)
 
 
-def _checked_axes(dynamics: Dynamics, axes: Any) -> dict[str, np.ndarray]:
+def _checked_axes(dynamics: Dynamics, axes: Mapping[str, Numbers]) -> dict[str, np.ndarray]:
     ticks = {name: as_floats(values, f"axes[{name!r}]") for name, values in as_mapping(axes, "axes").items()}
     if len(ticks) != 2:
         raise ValueError(f"axes names {len(ticks)} parameters. Give two, as in {{'beta': values, 'gamma': values}}.")

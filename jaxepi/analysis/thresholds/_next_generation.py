@@ -35,7 +35,7 @@ class InfectionMatrices(NamedTuple):
         return self.new - self.transitions
 
 
-def dynamics_with_new_infections(model: Model, params: Params, verb: str) -> Dynamics:
+def dynamics_with_new_infections(model: Model, params: Params, caller: str) -> Dynamics:
     """The dynamics of a model that tells new infections from other movements."""
     dynamics = dynamics_of(model, params)
     if not dynamics.has_new_infections:
@@ -47,14 +47,14 @@ def dynamics_with_new_infections(model: Model, params: Params, verb: str) -> Dyn
             )
         else:
             mend = "Make the model with infected=[...]."
-        raise ValueError(f"{verb} needs to know the new infections of the model {model.name}. {mend}")
+        raise ValueError(f"{caller} needs to know the new infections of the model {model.name}. {mend}")
     return dynamics
 
 
-def warn_of_doubtful_inflows(structure: Structure, verb: str) -> None:
+def warn_of_doubtful_inflows(structure: Structure, caller: str) -> None:
     if structure.doubtful_inflows:
         warn(
-            f"{verb} counts {listed(structure.doubtful_inflows)} as new infection, as it does any flow from outside "
+            f"{caller} counts {listed(structure.doubtful_inflows)} as new infection, as it does any flow from outside "
             "into an infected state, and that changes the answer. Give such a Flow new=False if it is travel, ageing, "
             "progression or shedding, or new=True if it is infection. Travel can also be one flow within an array. "
             f"For a model in SBML, pass new={{{structure.doubtful_inflows[0]!r}: False}} or True to read_sbml."

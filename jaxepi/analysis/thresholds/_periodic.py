@@ -8,7 +8,7 @@ found, and differentiated, as they are there.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,34 +40,21 @@ _LOWEST = -20.7
 _COST = 256
 
 
-def periodic_r0(
-    dynamics: Dynamics, params: Params, y0: InitialState | None, period: Numbers
+def measure_over_period(
+    dynamics: Dynamics, params: Params, y0: InitialState | None, period: Numbers, caller: Literal["r0", "growth_rate"]
 ) -> tuple[Array, Array, System]:
     """The values and statuses of every member, with the systems that they are of."""
-    return _measure(_R0_BLOCK, dynamics, params, y0, period, "r0")
-
-
-def periodic_growth_rate(
-    dynamics: Dynamics, params: Params, y0: InitialState | None, period: Numbers
-) -> tuple[Array, Array, System]:
-    """As `periodic_r0`, for the largest Floquet exponent."""
-    return _measure(_GROWTH_BLOCK, dynamics, params, y0, period, "growth_rate")
-
-
-def _measure(
-    function: Any, dynamics: Dynamics, params: Params, y0: InitialState | None, period: Any, verb: str
-) -> tuple[Array, Array, System]:
-    refuse_events(dynamics, verb)
+    refuse_events(dynamics, caller)
     period = as_floats(period, "period")
     if not is_traced(period) and not ((period > 0) & np.isfinite(period)).all():
         raise ValueError(f"period is {period}. Give a positive time in the model's own unit, such as 365 for days.")
     members = bind(dynamics, params, y0, batches={"period": period.shape})
-    systems = systems_of(dynamics, members, verb, any_scale=True)
-    require_infected(systems.structure, verb)
+    systems = systems_of(dynamics, members, caller, any_scale=True)
+    require_infected(systems.structure, caller)
     period = members.flatten(period)
     valid = systems.valid & (period > 0) & (period < np.inf)
     systems = dataclasses.replace(systems, valid=valid, times=period[:, None] * PHASES[None].astype(period.dtype))
-    values, status = in_blocks(function, Forced(systems, period), members, dynamics, jacobians=_COST)
+    values, status = in_blocks(_BLOCKS[caller], Forced(systems, period), members, dynamics, jacobians=_COST)
     return values, status, systems
 
 
@@ -217,5 +204,4 @@ def _find_threshold(log_multiplier: Callable[[Array], Array], status: Array) -> 
     return end.guess, end.status
 
 
-_R0_BLOCK = functools.partial(_block, _r0)
-_GROWTH_BLOCK = functools.partial(_block, _growth_rate)
+_BLOCKS = {"r0": functools.partial(_block, _r0), "growth_rate": functools.partial(_block, _growth_rate)}

@@ -54,17 +54,13 @@ def r0(model: Model, params: Params, y0: InitialState | None = None, *, period: 
     if period is None:
         values, status, systems = measure_at_disease_free(_r0, dynamics, params, y0, "r0")
     else:
-        # Imported here, so that the other verbs do not load the solver.
-        from ._periodic import periodic_r0
+        # Imported here, so that calls without a period do not load the solver.
+        from ._periodic import measure_over_period
 
-        values, status, systems = periodic_r0(dynamics, params, y0, period)
+        values, status, systems = measure_over_period(dynamics, params, y0, period, "r0")
     warn_of_doubtful_inflows(systems.structure, "r0")
     report_on(systems, "R0", status)
     return values
-
-
-def r0_without_warnings(model: Model, params: Params, y0: InitialState | None) -> Array:
-    return measure_at_disease_free(_r0, dynamics_with_new_infections(model, params, "r0"), params, y0, "r0")[0]
 
 
 def next_generation_matrix(model: Model, params: Params, y0: InitialState | None = None) -> Array:
@@ -79,10 +75,10 @@ def next_generation_matrix(model: Model, params: Params, y0: InitialState | None
         An array of shape `(*batch, infected, infected)`, over the elements of `model.infected` in order. Entry [i, j]
         is the number of new infections in i caused by one individual who starts in j.
     """
-    verb = "next_generation_matrix"
-    dynamics = dynamics_with_new_infections(model, params, verb)
-    values, status, systems = measure_at_disease_free(_matrix, dynamics, params, y0, verb)
-    warn_of_doubtful_inflows(systems.structure, verb)
+    caller = "next_generation_matrix"
+    dynamics = dynamics_with_new_infections(model, params, caller)
+    values, status, systems = measure_at_disease_free(_matrix, dynamics, params, y0, caller)
+    warn_of_doubtful_inflows(systems.structure, caller)
     report_on(systems, "The next-generation matrix", status)
     return values
 
@@ -105,9 +101,9 @@ def growth_rate(
     if period is None:
         values, status, systems = measure_at_disease_free(_growth_rate, dynamics, params, y0, "growth_rate")
     else:
-        from ._periodic import periodic_growth_rate
+        from ._periodic import measure_over_period
 
-        values, status, systems = periodic_growth_rate(dynamics, params, y0, period)
+        values, status, systems = measure_over_period(dynamics, params, y0, period, "growth_rate")
     report_on(systems, "The growth rate", status)
     return values
 
@@ -127,18 +123,26 @@ def disease_free_state(model: Model, params: Params, y0: InitialState | None = N
         An array of shape `(*batch, state)`. Where there is no such state it is NaN, and an eager call warns why.
     """
     dynamics = dynamics_of(model, params)
-    verb = "disease_free_state"
-    values, status, systems = measure_at_disease_free(checked_disease_free, dynamics, params, y0, verb, any_scale=False)
+    caller = "disease_free_state"
+    values, status, systems = measure_at_disease_free(
+        checked_disease_free, dynamics, params, y0, caller, any_scale=False
+    )
     report_on(systems, "The disease-free state", status)
     return values
 
 
 def measure_at_disease_free(
-    measure: Measure, dynamics: Dynamics, params: Params, y0: InitialState | None, verb: str, *, any_scale: bool = True
+    measure: Measure,
+    dynamics: Dynamics,
+    params: Params,
+    y0: InitialState | None,
+    caller: str,
+    *,
+    any_scale: bool = True,
 ) -> tuple[Array, Array, System]:
     """The values and statuses of every member, with the systems that they are of. `measure` must be hashable."""
-    members, systems = bind_systems(dynamics, params, y0, verb, any_scale=any_scale)
-    require_infected(systems.structure, verb)
+    members, systems = bind_systems(dynamics, params, y0, caller, any_scale=any_scale)
+    require_infected(systems.structure, caller)
     values, status = in_blocks(_for_blocks(measure), systems, members, dynamics)
     return values, status, systems
 

@@ -15,9 +15,10 @@ from jax import Array, lax
 
 from ...model import Dynamics, Model, Params, as_floats, as_mapping, batch_shape, bind, values_at
 from ...numerics import matmul, submatrix
-from ...runtime import array_module, listed, map_members, shared
+from ...runtime import listed, map_members, shared
 from .._arguments import in_blocks, report_on
 from .._failures import Failure, first_failure, isolated
+from .._states import flat_states
 from .._structure import structure_of
 from .._system import System
 from ..equilibria import find_disease_free, has_unlisted_carriers, return_to_origins
@@ -70,8 +71,7 @@ def rt(model: Model, params: Params, sol: "Solution") -> Array:
     # The parameters of the simulation may include some that only its y0 read.
     members = bind(dynamics, params, batches=batches, also_read=list(as_mapping(params, "params")))
     states = {name: members.flatten(states[name], 1 + len(shape)) for name, shape in shapes.items()}
-    parts = [value.reshape(len(value), count, math.prod(shapes[name])) for name, value in states.items()]
-    ys = array_module(parts).concatenate(parts, axis=-1)
+    ys = flat_states(dynamics.states, states)
     ts = members.flatten(ts, 1)
     structure = structure_of(dynamics, members.params)
     systems = System(shared(dynamics), members.params, ys[:, 0], members.valid, structure, True, times=ts[:, :1])

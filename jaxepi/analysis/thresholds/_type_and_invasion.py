@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +9,13 @@ from jax import Array
 
 from ...model import Dynamics, InitialState, Model, Params, Part
 from ...numerics import inverse, matmul, perron_root, submatrix
-from ...runtime import listed, map_members
+from ...runtime import listed
 from .._arguments import bind_systems, in_blocks, report_on
-from .._failures import Failure, first_failure, isolated
-from .._structure import Structure, mask_of, names_of
+from .._failures import Failure, first_failure
+from .._states import mask_of, names_of
+from .._structure import Structure
 from .._system import System
-from ..equilibria import DiseaseFree, checked_endemic, find_disease_free, find_endemic
+from ..equilibria import AtEndemicState, DiseaseFree, checked_endemic
 from ._next_generation import (
     InfectionMatrices,
     Splitting,
@@ -49,10 +49,10 @@ def type_reproduction_number(
         An array with the batch's shape, on the same side of 1 as R0. Where the other types sustain infection by
         themselves it is NaN, and an eager call warns.
     """
-    verb = "type_reproduction_number"
-    dynamics = dynamics_with_new_infections(model, params, verb)
-    values, status, systems = measure_at_disease_free(_TypeNumber(_chosen(dynamics, of)), dynamics, params, y0, verb)
-    warn_of_doubtful_inflows(systems.structure, verb)
+    caller = "type_reproduction_number"
+    dynamics = dynamics_with_new_infections(model, params, caller)
+    values, status, systems = measure_at_disease_free(_TypeNumber(_chosen(dynamics, of)), dynamics, params, y0, caller)
+    warn_of_doubtful_inflows(systems.structure, caller)
     report_on(systems, "The type reproduction number", status)
     return values
 
@@ -72,19 +72,19 @@ def invasion_number(model: Model, params: Params, of: str | Sequence[str], y0: I
     Returns:
         An array with the batch's shape. Where the rest has no stable endemic state it is NaN, and an eager call warns.
     """
-    verb = "invasion_number"
-    dynamics = dynamics_with_new_infections(model, params, verb)
+    caller = "invasion_number"
+    dynamics = dynamics_with_new_infections(model, params, caller)
     chosen = _chosen(dynamics, of)
-    members, systems = bind_systems(dynamics, params, y0, verb, any_scale=True)
+    members, systems = bind_systems(dynamics, params, y0, caller, any_scale=True)
     systems = dataclasses.replace(systems, structure=_without_invader(dynamics, systems.structure, np.array(chosen)))
     values: Array
-    values, status = in_blocks(_InvasionNumber(chosen), systems, members, dynamics)
-    warn_of_doubtful_inflows(systems.structure, verb)
+    values, status = in_blocks(AtEndemicState(_InvasionNumber(chosen), stable=True), systems, members, dynamics)
+    warn_of_doubtful_inflows(systems.structure, caller)
     report_on(systems, "The invasion number", status)
     return values
 
 
-def _chosen(dynamics: Dynamics, of: Any) -> tuple[bool, ...]:
+def _chosen(dynamics: Dynamics, of: str | Sequence[str]) -> tuple[bool, ...]:
     """Marks the elements that `of` names."""
     labels = [of] if isinstance(of, str) else of
     if not isinstance(labels, list | tuple | set | frozenset) or not labels:
@@ -148,16 +148,11 @@ def _without_invader(dynamics: Dynamics, structure: Structure, invader: np.ndarr
 
 @dataclasses.dataclass(frozen=True)
 class _InvasionNumber:
-    """A function of a block. Equal ones share compilations."""
+    """A measure of one member. Equal ones share compilations."""
 
     chosen: tuple[bool, ...]
 
-    def __call__(self, block: System, lanes: int) -> Any:
-        disease_free = find_disease_free(block, lanes)
-        roots, status = find_endemic(block, disease_free, lanes, stable=True)
-        return map_members(lambda member: isolated(self._member, *member), (block, disease_free, roots, status))
-
-    def _member(self, system: System, disease_free: DiseaseFree, root: Array, status: Array) -> tuple[Array, Array]:
+    def __call__(self, system: System, disease_free: DiseaseFree, root: Array, status: Array) -> tuple[Array, Array]:
         invader = np.array(self.chosen)
         (y, _), status = checked_endemic(system, disease_free, root, status)
         matrices, exists = linearise_invasion(_splitting_for(system, invader), jnp.where(invader, 0, y), invader)

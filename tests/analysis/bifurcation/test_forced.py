@@ -104,3 +104,14 @@ def test_infection_that_dies_out_leaves_the_disease_free_cycle():
     cycle = je.limit_cycle(SIRS, {"beta": weak}, {"S": 1e6 - 10, "I": 10}, period=365)
     assert cycle.stable and not cycle["I"].any()
     assert_allclose(cycle.multipliers, np.exp([-0.005 * 365, -0.01 * 365]), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_two_strains_that_are_alike_keep_their_ratio():
+    def field(t, y, p):
+        force = 60 * (1 + 0.2 * jnp.cos(2 * jnp.pi * t)) * y.S
+        return 2 * (1 - y.S) - force * (y.I + y.J), (force - 20) * y.I, (force - 20) * y.J
+
+    cycle = je.limit_cycle(je.Model(field, list("SIJ"), [], infected=["I", "J"]), {}, [0.3, 0.01, 0.03], period=1)
+    assert_allclose(cycle["J"], 3 * cycle["I"], rtol=1e-4)
+    assert_allclose(cycle.ys[-1], cycle.ys[0], rtol=1e-7)
