@@ -8,6 +8,7 @@ included, and anything not known to work is left to the default. Results are the
 `JAXEPI_FUSE=0` turns this off. It also turns itself off if XLA does not take a small trial loop.
 """
 
+import concurrent.futures
 import functools
 import os
 from collections.abc import Callable
@@ -19,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ...runtime import device_of, warn, without_mesh
+from ...runtime import device_of, warn
 from ...tracing import Equation, Graph, all_equations, evaluate, traced_graph
 from ._lanes import ELEMENTWISE
 from ._sums import TOO_LARGE_TO_REDUCE
@@ -49,10 +50,15 @@ def _xla_takes_the_mark() -> bool:
     def loop(x: Array) -> Array:
         return lax.while_loop(lambda x: x[0] < 8, lambda x: x + 1, x)
 
-    try:
-        with jax.core.eval_context(), without_mesh():
+    def compiled(device: Any) -> str:
+        with jax.default_device(device):
             lowered = jax.jit(lambda x: _marked(jax.jit(loop)(x))).lower(np.zeros(1, np.float32))
-            is_taken = any(map(_is_marked_call, (lowered.compile().as_text() or "").splitlines()))
+            return lowered.compile().as_text() or ""
+
+    try:
+        # A new thread is outside whatever trace, mesh or shard_map the first solve is inside.
+        with concurrent.futures.ThreadPoolExecutor(1) as thread:
+            is_taken = any(map(_is_marked_call, thread.submit(compiled, device_of()).result().splitlines()))
     except (RuntimeError, TypeError, ValueError):
         is_taken = False
     if not is_taken:
