@@ -1,17 +1,16 @@
-"""Check that this machine's GPU gives the same results as its CPU, and time it beside plain Diffrax.
+"""Check that this machine's GPU gives the same results as its CPU and as Diffrax, and time it beside plain Diffrax.
 
     python -m jaxepi.selfcheck
 
-Without a GPU, the accelerator's program runs on the CPU. The exit status is 1 if any result differs.
+Without a GPU, the accelerator's program runs on the CPU. The exit status is 1 if any result differs, or if a call
+that is repeated compiles again.
 """
 
 import argparse
-import contextlib
 import functools
-import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
@@ -21,35 +20,45 @@ import numpy as np
 
 import jaxepi as je
 
+from .runtime import ProgramName, machine, runs_on_cpu
+
 _DAYS = np.arange(366.0)
 _FIXED = {"gamma": 0.15, "omega": 1 / 200, "N": 1e6}
 _Y0 = np.array([1e6 - 10, 10, 0])
 _RTOL = 1e-6
 # Rounding can make two devices choose different steps, so they agree only as closely as each is right.
 _ALLOWED = 100 * _RTOL
-# An accelerator needs a large batch to show its speed.
-_TIMED_MEMBERS = {"cpu": 256, "accelerator": 32_768}
+# An accelerator needs a large batch to show its speed. These are padded and trimmed, as most batches are.
+_TIMED_MEMBERS = {"cpu": 250, "accelerator": 32_000}
 _FEW_MEMBERS = 64
+# JAX reports this whenever it makes a program, even one that it then finds in its cache on disk.
+_LOWERING = "/jax/core/compile/jaxpr_to_mlir_module_duration"
+
+# Of the members' values of beta and a program. The result has the members first.
+Check = Callable[[np.ndarray, ProgramName], Any]
 
 
-def _trajectories(beta: Any) -> Any:
-    return je.simulate(je.models.sirs, _FIXED | {"beta": beta}, _Y0, _DAYS, rtol=_RTOL).ys
+def _trajectories(beta: np.ndarray, program: ProgramName) -> jax.Array:
+    return je.simulate(je.models.sirs, _FIXED | {"beta": beta}, _Y0, _DAYS, rtol=_RTOL, program=program).ys
 
 
-def _infections_and_slopes(beta: Any) -> Any:
-    def infections(beta: Any) -> Any:
+def _infections_and_slopes(beta: np.ndarray, program: ProgramName) -> np.ndarray:
+    def infections(beta: jax.Array) -> jax.Array:
         params = _FIXED | {"beta": beta}
-        return je.simulate(je.models.sirs, params, _Y0, _DAYS[:100:7], rtol=_RTOL, save="infection")["infection"]
+        return je.simulate(je.models.sirs, params, _Y0, _DAYS[:100:7], rtol=_RTOL, save="infection", program=program).ys
 
     few = beta[:_FEW_MEMBERS]
-    return jax.jvp(infections, (few,), (few,))
+    return np.stack(jax.jvp(infections, (few,), (few,)), axis=-1)
 
 
-def _r0(beta: Any) -> Any:
+def _r0(beta: np.ndarray, program: ProgramName) -> Any:
+    """It runs no solver, so the second opinion is its closed form."""
+    if program == "diffrax":
+        return beta / _FIXED["gamma"]
     return je.r0(je.models.sirs, _FIXED | {"beta": beta[:_FEW_MEMBERS]}, _Y0)
 
 
-_CHECKS: dict[str, Callable[[Any], Any]] = {
+_CHECKS: dict[str, Check] = {
     "trajectories": _trajectories,
     "a flow and its derivative": _infections_and_slopes,
     "R0": _r0,
@@ -79,22 +88,24 @@ def _plain_diffrax(beta: Any) -> Any:
     ).ys
 
 
-@contextlib.contextmanager
-def _program(name: str) -> Iterator[None]:
-    before = os.environ.get("JAXEPI_PROGRAM")
-    os.environ["JAXEPI_PROGRAM"] = name
-    try:
-        yield
-    finally:
-        del os.environ["JAXEPI_PROGRAM"]
-        if before is not None:
-            os.environ["JAXEPI_PROGRAM"] = before
-
-
-def _difference(found: Any, expected: Any) -> float:
-    """The largest, relative to the expected value plus one person. It is NaN if a member failed."""
+def _difference(found: np.ndarray, expected: Any) -> float:
+    """The largest among the `expected` members, relative to the value plus one person. It is NaN if one failed."""
     expected = np.asarray(expected)
-    return float(np.max(np.abs(np.asarray(found) - expected) / (np.abs(expected) + 1)))
+    return float(np.max(np.abs(found[: len(expected)] - expected) / (np.abs(expected) + 1)))
+
+
+def _compilations(function: Callable[[], Any]) -> int:
+    events = []
+
+    def record(event: str, duration_secs: float, **details: str | int) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        function()
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
+    return events.count(_LOWERING)
 
 
 def _best_seconds(function: Callable[[], Any]) -> float:
@@ -107,28 +118,44 @@ def _best_seconds(function: Callable[[], Any]) -> float:
     return min(times)
 
 
-def _results_agree(beta: np.ndarray, cpu: Any) -> bool:
-    print(f"\nThe largest relative difference from the CPU's program, which may be up to {_ALLOWED:.0e}:")
-    verdicts = []
+def _faults(check: Check, beta: np.ndarray) -> tuple[str, list[str]]:
+    """A row of the table, and what is wrong in it."""
+    found = np.asarray(check(beta, "gpu"))
+    again = _compilations(lambda: check(beta, "gpu"))
+    # Where JAX has no CPU, the CPU's program runs on the accelerator, for which a few members are work enough.
+    host = machine().host()
+    with jax.default_device(host):
+        from_cpu = _difference(found, check(beta if host else beta[:_FEW_MEMBERS], "cpu"))
+        from_diffrax = _difference(found, check(beta[:_FEW_MEMBERS], "diffrax"))
+    differs = not (from_cpu <= _ALLOWED and from_diffrax <= _ALLOWED and np.isfinite(found).all())
+    faults = ["DIFFERS"] * differs + ["COMPILES AGAIN"] * (again > 0)
+    return f"{from_cpu:>8.0e}{from_diffrax:>9.0e}{again:>14}", faults
+
+
+def _print_checks(beta: np.ndarray) -> set[str]:
+    """Returns all that is wrong."""
+    print(f"\nThe largest relative difference from two other programs, which may be up to {_ALLOWED:.0e},")
+    print("and the compilations when a call is repeated, which should be none:")
+    print(f"  {'':<28}{'CPU':>8}{'Diffrax':>9}{'compilations':>14}")
+    found = set()
     for name, check in _CHECKS.items():
-        with _program("cpu"), jax.default_device(cpu):
-            expected = check(beta)
-        with _program("gpu"):
-            difference = _difference(check(beta), expected)
-        verdicts.append(difference <= _ALLOWED)
-        print(f"  {name:<28}{difference:>8.0e}  {'ok' if verdicts[-1] else 'DIFFERS'}", flush=True)
-    return all(verdicts)
+        row, faults = _faults(check, beta)
+        print(f"  {name:<28}{row}  {', '.join(faults) or 'ok'}", flush=True)
+        found.update(faults)
+    return found
 
 
-def _print_speeds(beta: np.ndarray, device: Any) -> None:
-    is_cpu = device.platform == "cpu"
-    place = "the CPU, with the CPU's program" if is_cpu else f"{device.device_kind}; Diffrax uses one device"
+def _print_speeds(beta: np.ndarray) -> None:
+    is_cpu = runs_on_cpu()
+    kind = machine().devices()[0].device_kind
+    place = "the CPU, with the CPU's program" if is_cpu else f"{kind}; Diffrax uses one device"
     print(f"\nA year of SIRS for {len(beta):,} members, after compiling, on {place}:")
-    solves: dict[str, Callable[[Any], Any]] = {"jaxepi": _trajectories, "plain Diffrax": _plain_diffrax}
-    with _program("cpu" if is_cpu else "gpu"):
-        for name, solve in solves.items():
-            seconds = _best_seconds(functools.partial(solve, beta))
-            print(f"  {name:<15}{1e6 * seconds / len(beta):>8.3g} microseconds for each member", flush=True)
+    solves = {
+        "jaxepi": functools.partial(_trajectories, beta, "cpu" if is_cpu else "gpu"),
+        "plain Diffrax": functools.partial(_plain_diffrax, beta),
+    }
+    for name, solve in solves.items():
+        print(f"  {name:<15}{1e6 * _best_seconds(solve) / len(beta):>8.3g} microseconds for each member", flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -138,30 +165,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
         arguments: The command line, by default that of this process.
 
     Returns:
-        The exit status: 0 if the results agree, 1 if they differ, and 2 if they cannot be compared.
+        The exit status: 0 if all is well, 1 if results differ or a call compiles again, and 2 if float64 is off.
     """
     layout = argparse.RawDescriptionHelpFormatter
     argparse.ArgumentParser("python -m jaxepi.selfcheck", None, __doc__, formatter_class=layout).parse_args(arguments)
-    device = jax.local_devices()[0]
-    print(f"jaxepi {je.__version__} with JAX {jax.__version__}, on {jax.local_device_count()} x {device.device_kind}.")
+    devices = machine().devices()
+    print(f"jaxepi {je.__version__} with JAX {jax.__version__}, on {len(devices)} x {devices[0].device_kind}.")
     if not jax.enable_x64.value:
         print("The check needs float64. Unset JAX_ENABLE_X64.")
         return 2
-    try:
-        cpu = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        print("JAX has no CPU device to compare with. Unset JAX_PLATFORMS, or add cpu to it.")
-        return 2
-    if device.platform == "cpu":
+    if runs_on_cpu():
         print("JAX found no GPU, so the accelerator's program runs on the CPU. That says nothing of a GPU's speed.")
         print("If this machine has an NVIDIA GPU, install jaxepi with its extra `cuda` or `cuda13`.")
 
-    count = _TIMED_MEMBERS["cpu" if device.platform == "cpu" else "accelerator"]
+    count = _TIMED_MEMBERS["cpu" if runs_on_cpu() else "accelerator"]
     beta = np.random.default_rng(0).uniform(0.25, 0.9, count)
-    if not _results_agree(beta, cpu):
+    faults = _print_checks(beta)
+    if "DIFFERS" in faults:
         print("\nThe results DIFFER. JAX_PLATFORMS=cpu keeps jaxepi on the CPU's program until the cause is found.")
         return 1
-    _print_speeds(beta, device)
+    if faults:
+        print("\nThe results agree, but a repeated call compiles again, so calls outside jax.jit will be slow.")
+        return 1
+    _print_speeds(beta)
     print("\nThe results agree.")
     return 0
 

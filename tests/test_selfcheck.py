@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from jaxepi import selfcheck
-from jaxepi.runtime import platform_of
 
 
 @pytest.mark.slow
@@ -22,17 +21,31 @@ def test_without_a_gpu_both_programs_run_on_the_cpu_and_agree(tmp_path):
     assert "plain Diffrax" in done.stdout
 
 
-@pytest.mark.parametrize("fault", [1.001, np.nan])
-def test_a_result_that_differs_or_fails_on_the_accelerator_gives_status_1(fault, monkeypatch, capsys):
-    def faulty(beta):
-        return np.append(beta, fault if platform_of() == "gpu" else 1)
+def roots(beta, program):
+    return np.sqrt(beta)
 
-    monkeypatch.setattr(selfcheck, "_CHECKS", {"faulty": faulty, "sound": np.sqrt})
-    monkeypatch.setenv("JAXEPI_PROGRAM", "gpu")
+
+@pytest.mark.parametrize("fault", [1.001, np.nan])
+@pytest.mark.parametrize("at_fault", ["cpu", "gpu", "diffrax"])
+def test_a_result_that_differs_or_fails_in_any_program_gives_status_1(at_fault, fault, monkeypatch, capsys):
+    def faulty(beta, program):
+        return beta * (fault if program == at_fault else 1)
+
+    monkeypatch.setattr(selfcheck, "_CHECKS", {"faulty": faulty, "sound": roots})
     assert selfcheck.main([]) == 1
     printed = capsys.readouterr().out
     assert printed.count("DIFFERS") == printed.count("  ok\n") == 1
-    assert os.environ["JAXEPI_PROGRAM"] == "gpu"
+
+
+@pytest.mark.internals
+def test_a_call_that_compiles_each_time_gives_status_1(monkeypatch, capsys):
+    def forgetful(beta, program):
+        return jax.jit(lambda x: 2 * x)(beta)
+
+    monkeypatch.setattr(selfcheck, "_CHECKS", {"forgetful": forgetful, "sound": roots})
+    assert selfcheck.main([]) == 1
+    printed = capsys.readouterr().out
+    assert printed.count("COMPILES AGAIN") == printed.count("  ok\n") == 1 and "DIFFER" not in printed
 
 
 def test_float32_is_refused(capsys):

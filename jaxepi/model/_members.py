@@ -78,13 +78,13 @@ def bind(
     own_shapes: Mapping[str, Shape] | None = None,
     constant_for: str | None = None,
     y0_name: str = "y0",
-    check_count: Callable[[int], None] = lambda count: None,
+    check_shape: Callable[[Shape], None] = lambda shape: None,
 ) -> Members:
     """Check `params` and `y0`, and broadcast them with the `batches` of the verb's other arguments.
 
     Names outside the model go to `extras`; `y0` must read them, or `also_read` list them. Those that are arrays have
     their shapes in `own_shapes`. A verb that cannot take parameters that change in time gives its name as
-    `constant_for`. `check_count` may refuse the number of members before any memory is spent on them.
+    `constant_for`. `check_shape` may refuse the batch before any memory is spent on it.
     """
     params = as_mapping(params, "params")
     shapes = array_names(params, dynamics.params.shapes) | dict(own_shapes or {}) | dynamics.params.shapes
@@ -108,7 +108,7 @@ def bind(
         values[name], own_batches[name], valid = checked
         validity.append(valid)
     all_batches = {f"params[{name!r}]": batch for name, batch in own_batches.items()} | dict(batches or {})
-    check_count(math.prod(common_shape(all_batches)))
+    check_shape(common_shape(all_batches))
 
     reads: set[str] = set()
     initial = None
@@ -123,7 +123,7 @@ def bind(
         validity.append(check_bounds(value, dynamics.states.bounds[name], what, len(own_shape)))
 
     shape = common_shape(all_batches)
-    check_count(math.prod(shape))
+    check_shape(shape)
     flat = {name: _flatten_parameter(values[name], len(shapes.get(name, ())), shape) for name in names}
     model_params = {name: flat.pop(name) for name in dynamics.params.names}
     if initial is not None:

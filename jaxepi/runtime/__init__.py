@@ -2,36 +2,37 @@
 
 from ._batching import detach_unless, map_members, member_count, pad_members, select_members, shared
 from ._compiling import eager_jit
+from ._cores import lowering_mesh, preferring_every_core
 from ._devices import (
     PROGRAMS,
     Platform,
     ProgramName,
+    Room,
     device_of,
     eager_mesh,
     forced_program,
-    free_devices,
-    mesh_for,
     on_automatic_axes,
     on_host,
     place_like,
     placed_arrays,
-    placement_of,
     platform_of,
+    room_for,
     running_beside,
+    runs_on_cpu,
+    traced_mesh,
     with_placement,
-    without_mesh,
 )
 from ._executor import Blockwise, map_in_blocks, map_in_chunks, map_on_devices, map_on_mesh
 from ._jax_state import (
     array_module,
     check_precision,
     configure_jax,
-    core_count,
     float_type,
     in_threads,
     is_eager,
     is_traced,
 )
+from ._machine import core_count, host_memory, machine
 from ._messages import JaxepiWarning, index_text, listed, suggestion, warn, whole_number, without_warnings
 from ._notebook import NotebookView
 from ._status import STIFF, Status
@@ -44,6 +45,7 @@ __all__ = [
     "NotebookView",
     "Platform",
     "ProgramName",
+    "Room",
     "Status",
     "array_module",
     "check_precision",
@@ -54,34 +56,37 @@ __all__ = [
     "eager_mesh",
     "float_type",
     "forced_program",
-    "free_devices",
+    "host_memory",
     "in_threads",
     "index_text",
     "is_eager",
     "is_traced",
     "listed",
+    "lowering_mesh",
+    "machine",
     "map_in_blocks",
     "map_in_chunks",
     "map_members",
     "map_on_devices",
     "map_on_mesh",
     "member_count",
-    "mesh_for",
     "on_automatic_axes",
     "on_host",
     "pad_members",
     "place_like",
     "placed_arrays",
-    "placement_of",
     "platform_of",
+    "preferring_every_core",
+    "room_for",
     "running_beside",
+    "runs_on_cpu",
     "select_members",
     "shared",
     "suggestion",
+    "traced_mesh",
     "warn",
     "whole_number",
     "with_placement",
-    "without_mesh",
     "without_warnings",
 ]
 

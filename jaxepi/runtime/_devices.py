@@ -1,72 +1,42 @@
-"""Where a call will run, and which of the two programs suits that place."""
+"""Where a call runs, which program suits that place, and where its results are left.
+
+An array is *placed* if the user has put it on a device or sharded it. A call follows its placed arguments, and so do
+its results. Other results are unplaced, so JAX combines them with any array. The exception is a large one, which
+stays split between all the accelerators: it combines with all that are unplaced, and with others like it.
+"""
 
 import contextlib
 import functools
-import inspect
+import math
 import os
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Literal, TypeAlias, cast
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import PyTree
 
 from ._jax_state import is_eager
+from ._machine import Device, host_memory, machine
 
 Platform = Literal["cpu", "gpu"]
 ProgramName = Literal["cpu", "gpu", "diffrax"]
 PROGRAMS = ("cpu", "gpu", "diffrax")
 AnyMesh: TypeAlias = jax.sharding.Mesh | jax.sharding.AbstractMesh
 # Where the user has put arrays: on a device, on each device of a mesh, or nowhere.
-Placement: TypeAlias = "jax.Device | jax.NamedSharding | None"
+Placement: TypeAlias = "Device | jax.NamedSharding | None"
 
 # On an accelerator this many members cost no more than one.
 SMALLEST_SHARE = 64
+# A result is large if passing it through the host would take over some milliseconds, or it crowds one device.
+_LARGE_BYTES = 2**26
+_LARGE_SHARE_OF_MEMORY = 1 / 4
 
 
-def placed_arrays(tree: Any) -> list[jax.Array]:
-    """The leaves that the user has put on a device or sharded."""
+def placed_arrays(tree: PyTree) -> list[Array]:
     leaves = (x for x in jax.tree.leaves(tree) if type(x) not in (float, np.ndarray))
-    return [x for x in leaves if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and x.committed]
-
-
-def device_of(tree: Any = None) -> Any:
-    """A device on which a call with these arguments will run."""
-    for array in placed_arrays(tree):
-        return next(iter(array.devices()))
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
-
-
-def forced_program() -> ProgramName | None:
-    """The program that the environment variable `JAXEPI_PROGRAM` asks for, if any."""
-    forced = os.environ.get("JAXEPI_PROGRAM") or None
-    if forced not in (None, *PROGRAMS):
-        raise ValueError(
-            f"The environment variable JAXEPI_PROGRAM is {forced!r}. Set it to cpu, gpu or diffrax, or unset it."
-        )
-    return cast("ProgramName | None", forced)
-
-
-def platform_of(tree: Any = None) -> Platform:
-    """The program for a call with these arguments: "gpu" for any accelerator, unless another is forced."""
-    forced = forced_program()
-    if forced == "cpu" or forced == "gpu":
-        return forced
-    return "cpu" if device_of(tree).platform == "cpu" else "gpu"
-
-
-@contextlib.contextmanager
-def on_host(tree: Any = None) -> Iterator[None]:
-    """Run a small sequential job on the host's CPU, unless the user has placed its arguments or chosen a device.
-
-    Such a job is many tiny calls that each wait for the last, which an accelerator only slows.
-    """
-    if not free_devices() or placed_arrays(tree) or device_of().platform == "cpu":
-        yield
-        return
-    with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        yield
+    return [x for x in leaves if isinstance(x, Array) and not isinstance(x, jax.core.Tracer) and x.committed]
 
 
 def placement_of(tree: PyTree) -> Placement:
@@ -81,38 +51,89 @@ def placement_of(tree: PyTree) -> Placement:
         return jax.NamedSharding(jax.sharding.get_mesh(), jax.P())
 
 
-def with_placement(array: Any, arguments: Any) -> Any:
-    """A small `array`, put wherever the `arguments` are."""
-    placement = placement_of(arguments)
-    return array if placement is None or not is_eager(array) else jax.device_put(array, placement)
+def device_of(tree: PyTree = None) -> Device:
+    """A device on which a call with these arguments will run."""
+    for array in placed_arrays(tree):
+        return next(iter(array.devices()))
+    chosen = jax.default_device.value
+    return machine().devices(chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
-def place_like(results: PyTree, arguments: PyTree, shape: tuple[int, ...] | None = None) -> PyTree:
-    """Eager `results` as JAX arrays that lie where the `arguments` do, with the batch axes `shape` if it is given.
+def runs_on_cpu(tree: PyTree = None) -> bool:
+    return not machine().has_accelerator or machine().is_cpu(device_of(tree))
 
-    On a mesh, each is split along its first axis if the devices can take equal shares.
+
+def forced_program() -> ProgramName | None:
+    """The program that the environment variable `JAXEPI_PROGRAM` asks for, if any."""
+    forced = os.environ.get("JAXEPI_PROGRAM") or None
+    if forced not in (None, *PROGRAMS):
+        raise ValueError(
+            f"The environment variable JAXEPI_PROGRAM is {forced!r}. Set it to cpu, gpu or diffrax, or unset it."
+        )
+    return cast("ProgramName | None", forced)
+
+
+def platform_of(tree: PyTree = None) -> Platform:
+    """The program for a call with these arguments: "gpu" for any accelerator, unless another is forced."""
+    forced = forced_program()
+    if forced == "cpu" or forced == "gpu":
+        return forced
+    return "cpu" if runs_on_cpu(tree) else "gpu"
+
+
+def free_devices() -> list[Device]:
+    """The local devices, or none where the caller has already decided where things run."""
+    is_chosen = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
+    return [] if is_chosen else machine().devices()
+
+
+def on_host(tree: PyTree = None) -> contextlib.AbstractContextManager[object]:
+    """Run a small sequential job on the host's CPU, if JAX has one and the user has not said where it should run.
+
+    Such a job is many tiny calls that each wait for the last, which an accelerator only slows.
     """
-    placement = placement_of(arguments)
-
-    def placed(array: Any) -> jax.Array:
-        array = array if shape is None else array.reshape(shape + array.shape[1:])
-        if isinstance(placement, jax.NamedSharding) and array.ndim and len(array) % placement.mesh.size == 0:
-            return jax.device_put(array, jax.NamedSharding(placement.mesh, jax.P(placement.mesh.axis_names)))
-        return jax.device_put(array, placement)
-
-    return jax.tree.map(placed, results)
+    is_free = not runs_on_cpu() and free_devices() and not placed_arrays(tree)
+    host = machine().host() if is_free else None
+    return contextlib.nullcontext() if host is None else jax.default_device(host)
 
 
-def trimmed(array: jax.Array, count: int) -> Any:
-    """The first `count` members of an eager result. A CPU needs no compilation for that."""
-    if len(array) <= count:
-        return array
-    if next(iter(array.devices())).platform == "cpu":
-        return np.asarray(array)[:count]
-    if count % len(array.devices()):
-        # JAX cannot hold unequal shares outside jit, and would otherwise put a whole copy on each device.
-        return jax.device_put(array, min(array.devices(), key=lambda device: device.id))[:count]
-    return jax.jit(lambda x: x[:count], out_shardings=array.sharding)(array)
+@contextlib.contextmanager
+def running_beside(tree: PyTree) -> Iterator[None]:
+    """For eager work on NumPy copies of `tree`, which no longer say where it was placed. A CPU's devices are alike.
+
+    Such work chooses its own mesh, so that of `jax.set_mesh` is set aside.
+    """
+    no_mesh = contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    with no_mesh, jax.default_device(device_of(tree)) if machine().has_accelerator else contextlib.nullcontext():
+        yield
+
+
+def mesh_of(devices: Sequence[Device]) -> jax.sharding.Mesh | None:
+    """With one axis, for the members. Here and below, None stands for one device."""
+    return jax.sharding.Mesh(np.array(devices), ("members",)) if len(devices) > 1 else None
+
+
+def eager_mesh(tree: PyTree, count: int, *, is_large: bool | None = None) -> jax.sharding.Mesh | None:
+    """The devices that share an eager batch: the user's, or else all that are free if it `is_large`.
+
+    By default it is large if it would keep that many accelerators busy.
+    """
+    placement = placement_of(tree)
+    if isinstance(placement, jax.NamedSharding):
+        return mesh_of(list(placement.mesh.devices.flat))
+    devices = free_devices()
+    is_large = count >= SMALLEST_SHARE * len(devices) if is_large is None else is_large
+    return mesh_of(devices) if is_large and placement is None else None
+
+
+def traced_mesh(tree: PyTree) -> jax.sharding.AbstractMesh | None:
+    """The devices that share a traced batch, as far as the trace shows: those of the user's mesh."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if type(leaf) is not np.ndarray and isinstance(leaf, Array))
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arrays)]
+    for mesh in meshes:
+        if not mesh.empty:
+            return None if mesh.manual_axes or mesh.size == 1 else mesh
+    return None
 
 
 def on_automatic_axes(function: Callable[..., PyTree], fixed: tuple[Hashable, ...], tree: PyTree) -> PyTree:
@@ -120,7 +141,7 @@ def on_automatic_axes(function: Callable[..., PyTree], fixed: tuple[Hashable, ..
 
     Its results are split by member where the devices can take equal shares.
     """
-    mesh = mesh_for(tree, use_every_core=False)
+    mesh = traced_mesh(tree)
     if mesh is None or not mesh.explicit_axes:
         return function(*fixed, tree)
     count = max(map(len, jax.tree.leaves(tree)))
@@ -141,68 +162,74 @@ def _automatic(
     return (jax.checkpoint(automatic) if stores_nothing else automatic)(tree)
 
 
-def free_devices() -> list[Any]:
-    """The local devices, or none where the caller has already decided where things run."""
-    is_chosen = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
-    return [] if is_chosen else jax.local_devices()
+class Room(NamedTuple):
+    """The memory for a result. Of the `devices` that compute it, `holders` keep equal shares, in `each` bytes."""
+
+    each: float
+    holders: int = 1
+    devices: int = 1
 
 
-def without_mesh() -> contextlib.AbstractContextManager[Any]:
-    """Set aside the mesh of `jax.set_mesh`, for eager work that chooses its own devices."""
-    return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+def room_for(arguments: PyTree, shape: tuple[int, ...], *, can_be_sharded: bool) -> Room:
+    """For the result of a call with these `arguments` and batch axes, as `place_like` or `jit` will leave it."""
+    if runs_on_cpu(arguments):
+        return Room(host_memory())
+    mesh: AnyMesh | None = None
+    if can_be_sharded:
+        mesh = eager_mesh(arguments, math.prod(shape)) if is_eager(arguments) else traced_mesh(arguments)
+    if not isinstance(mesh, jax.sharding.Mesh):
+        # Inside jit, XLA keeps unequal shares apart too.
+        size = mesh.size if mesh else 1
+        return Room(machine().memory(device_of(arguments)), size, size)
+    is_even = bool(shape) and shape[0] % mesh.size == 0
+    return Room(min(map(machine().memory, mesh.devices.flat)), mesh.size if is_even else 1, mesh.size)
 
 
-@contextlib.contextmanager
-def running_beside(tree: PyTree) -> Iterator[None]:
-    """For eager work on NumPy copies of `tree`, which no longer say on which kind of device it was placed."""
-    is_anywhere_the_same = jax.local_devices()[0].platform == "cpu"
-    with without_mesh(), contextlib.nullcontext() if is_anywhere_the_same else jax.default_device(device_of(tree)):
-        yield
+def trimmed(array: Array, count: int) -> Array | np.ndarray:
+    """The first `count` members of an eager result. It stays on several devices only if it is large and even.
 
-
-def eager_mesh(tree: PyTree, count: int, *, is_large: bool | None = None) -> jax.sharding.Mesh | None:
-    """The devices that share an eager batch: the user's, or else all that are free if it `is_large`.
-
-    By default it is large if it would keep that many accelerators busy. None stands for one device.
+    JAX cannot hold unequal shares outside `jit`, and only by way of NumPy can a placed array become unplaced again.
     """
-    placement = placement_of(tree)
-    if isinstance(placement, jax.NamedSharding):
-        return _mesh_of(list(placement.mesh.devices.flat))
-    devices = free_devices()
-    is_large = count >= SMALLEST_SHARE * len(devices) if is_large is None else is_large
-    return _mesh_of(devices) if is_large and placement is None else None
+    devices = array.devices()
+    device = next(iter(devices))
+    if len(devices) == 1 and len(array) <= count:
+        return array
+    if machine().is_cpu(device):
+        return np.asarray(array)[:count]
+    if len(devices) == 1:
+        return _first_members(array, count, None)
+    is_large = array.nbytes > min(_LARGE_BYTES, _LARGE_SHARE_OF_MEMORY * machine().memory(device))
+    if count % len(devices) or not is_large:
+        return np.asarray(array)[:count]
+    return array if len(array) <= count else _first_members(array, count, array.sharding)
 
 
-def _mesh_of(devices: list[Any]) -> jax.sharding.Mesh | None:
-    return jax.sharding.Mesh(np.array(devices), ("members",)) if len(devices) > 1 else None
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _first_members(array: Array, count: int, sharding: jax.sharding.Sharding | None) -> Array:
+    return array[:count] if sharding is None else jax.lax.with_sharding_constraint(array[:count], sharding)
 
 
-def mesh_for(tree: Any, *, use_every_core: bool) -> Any:
-    """The devices that share a batch under `jit`: those of the user's mesh, if any. None stands for one device.
+def place_like(results: PyTree, arguments: PyTree, shape: tuple[int, ...] | None = None) -> PyTree:
+    """Eager `results` as JAX arrays that lie where the `arguments` do, with the batch axes `shape` if it is given.
 
-    A compiled loop runs on one core of a CPU, so `use_every_core` spreads it over the CPU's devices, unless the user
-    has chosen a device.
+    On a mesh, each is split along its first axis if the devices can take equal shares.
     """
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if type(leaf) is not np.ndarray)
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arrays)]
-    for mesh in meshes:
-        if not mesh.empty:
-            return None if mesh.manual_axes or mesh.size == 1 else mesh
-    if use_every_core and device_of().platform == "cpu" and not _a_caller_has_placed_arguments():
-        return _mesh_of(free_devices())
-    return None
+    placement = placement_of(arguments)
+
+    def placed(array: Array | np.ndarray) -> Array:
+        if shape is not None:
+            if shape and isinstance(array, Array) and shape[0] % len(array.devices()):
+                # JAX would reshape it into a whole copy on each device.
+                array = np.asarray(array)
+            array = array.reshape(shape + array.shape[1:])
+        if isinstance(placement, jax.NamedSharding) and array.ndim and len(array) % placement.mesh.size == 0:
+            return jax.device_put(array, jax.NamedSharding(placement.mesh, jax.P(placement.mesh.axis_names)))
+        return jax.device_put(array, placement)
+
+    return jax.tree.map(placed, results)
 
 
-def _a_caller_has_placed_arguments() -> bool:
-    """Whether a `jit` that is now being traced was given an array on a chosen device.
-
-    Tracers do not say so, and JAX refuses a program that names other devices than its arguments'.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__") == "jax._src.pjit":
-            arguments = [frame.f_locals.get(name) for name in ("args", "kwargs")]
-            if placed_arrays(arguments):
-                return True
-        frame = frame.f_back
-    return False
+def with_placement(array: Array | np.ndarray, arguments: PyTree) -> Array | np.ndarray:
+    """A small `array`, put whole wherever the `arguments` are."""
+    placement = placement_of(arguments)
+    return array if placement is None or not is_eager(array) else jax.device_put(array, placement)

@@ -23,11 +23,11 @@ from ._devices import (
     SMALLEST_SHARE,
     AnyMesh,
     eager_mesh,
-    mesh_for,
     on_automatic_axes,
     place_like,
     platform_of,
     running_beside,
+    traced_mesh,
     trimmed,
 )
 from ._jax_state import in_threads, is_eager
@@ -225,4 +225,4 @@ def _blocks_on_mesh(function: Blockwise, most: int, mesh: AnyMesh | None, tree: 
 
 
 def _blocks_under_jit(function: Blockwise, most: int, count: int, tree: PyTree) -> PyTree:
-    return _blocks_on_mesh(function, most, mesh_for(tree, use_every_core=False), tree, count)
+    return _blocks_on_mesh(function, most, traced_mesh(tree), tree, count)

@@ -10,14 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._machine import core_count
 from ._messages import warn
 
 _FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
 _PLAIN_TYPES = frozenset({np.ndarray, np.float64, float, int, bool})
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

@@ -90,12 +90,14 @@ def simulate(
         raise TypeError(f"y0 is None. Give a mapping from state to value, for any of {listed(model.states)}.")
     times, start, times_are_valid = _checked_times(ts, t0)
     rows = sum(map(math.prod, shapes.values()))
-    fits = functools.partial(check_output_fits, times=times.shape[-1], values=rows, arguments=(params, y0))
-    members = bind(dynamics, params, y0, batches={"ts": times.shape[:-1], "t0": start.shape}, check_count=fits)
+    method = Method.of(rtol, atol, max_steps, max_step=max_step, solver=solver, adjoint=adjoint, program=program)
+    fits = functools.partial(
+        check_output_fits, times=times.shape[-1], values=rows, arguments=(params, y0), method=method
+    )
+    members = bind(dynamics, params, y0, batches={"ts": times.shape[:-1], "t0": start.shape}, check_shape=fits)
     problem = Problem.of(dynamics, members, members.flatten(start), members.flatten(times, 1), list(shapes))
     if times_are_valid is not True:
         problem = dataclasses.replace(problem, valid=problem.valid & members.flatten(times_are_valid))
-    method = Method.of(rtol, atol, max_steps, max_step=max_step, solver=solver, adjoint=adjoint, program=program)
 
     if members.count == 0:
         ys = np.empty((0, times.shape[-1], rows), times.dtype)

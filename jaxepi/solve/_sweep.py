@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..model import Params
-from ..runtime import free_devices, platform_of, warn
+from ..runtime import eager_mesh, platform_of, warn
 from ._sweep_batch import Batch, Shape
 from ._sweep_hosts import check_same_everywhere, failing_together, from_every_host
 from ._sweep_results import HeldWarnings, Results
@@ -72,12 +72,16 @@ def check_function(fn: Any) -> None:
 def run_sweep(fn: Function, params: Any, *, chunk: int | None, progress: bool, shapes: Any = None) -> Swept:
     check_function(fn)
     batch = Batch(params, shapes)
-    limit = _chunk_limit(chunk)
+    mesh = eager_mesh((), batch.count, is_large=True)
+    devices = mesh.size if mesh else 1
+    limit = _chunk_limit(chunk, devices)
     check_same_everywhere([str(limit).encode(), *batch.sample()])
-    # A jitted function runs where its arguments are. `simulate` needs no such help.
-    devices = len(free_devices())
-    spread = isinstance(fn, jax.stages.Wrapped) and 1 < devices <= min(limit, batch.count)
-    rounds, size = _divide(batch.count, limit, jax.process_count(), devices if spread else 1)
+    can_split = 1 < devices <= min(limit, batch.count)
+    # A jitted function runs where its arguments are, or on the mesh that is set. `simulate` needs no such help.
+    spread = can_split and isinstance(fn, jax.stages.Wrapped) and jax.sharding.get_abstract_mesh().empty
+    # Accelerators keep a chunk's output only if their shares are equal.
+    multiple = devices if spread or (can_split and platform_of() == "gpu") else 1
+    rounds, size = _divide(batch.count, limit, jax.process_count(), multiple)
 
     results = Results(batch.shape, batch.count)
     held = HeldWarnings()
@@ -89,18 +93,18 @@ def run_sweep(fn: Function, params: Any, *, chunk: int | None, progress: bool, s
             label = f"the chunk of members {start:,} to {start + size - 1:,}"
             with failing_together(), held.holding(label):
                 members = batch.members(start, size)
-                answer = _call(fn, _across_devices(members, batch) if spread else members, label)
+                answer = _call(fn, _split(members, batch, mesh) if mesh and spread else members, label)
                 leaves = results.leaves_of(answer, size)
             bar.update(results.store(first, from_every_host(leaves)))
     held.release_foreign()
     return Swept(results.whole(), results.nan_summary(), held.summary())
 
 
-def _chunk_limit(chunk: Any) -> int:
+def _chunk_limit(chunk: Any, devices: int) -> int:
     if chunk is None:
         if platform_of() == "cpu":
-            return max(_CPU_CHUNK, _CPU_DEVICE_CHUNK * jax.local_device_count())
-        return _ACCELERATOR_CHUNK * jax.local_device_count()
+            return max(_CPU_CHUNK, _CPU_DEVICE_CHUNK * devices)
+        return _ACCELERATOR_CHUNK * devices
     if isinstance(chunk, bool) or not isinstance(chunk, numbers.Real) or not (float(chunk) >= 1 and chunk % 1 == 0):
         raise ValueError(f"chunk is {chunk!r}. Give a whole number of members, at least 1, or None.")
     return int(float(chunk))
@@ -112,9 +116,8 @@ def _divide(count: int, limit: int, hosts: int, multiple: int) -> tuple[int, int
     return rounds, -(-count // (rounds * hosts * multiple)) * multiple
 
 
-def _across_devices(members: dict[str, Any], batch: Batch) -> dict[str, Any]:
-    mesh = jax.sharding.Mesh(np.array(jax.local_devices()), "members")
-    split = jax.NamedSharding(mesh, jax.P("members"))
+def _split(members: dict[str, Any], batch: Batch, mesh: jax.sharding.Mesh) -> dict[str, Any]:
+    split = jax.NamedSharding(mesh, jax.P(mesh.axis_names))
 
     def place(varies: bool, array: np.ndarray) -> Any:
         return jax.device_put(array, split) if varies else array

@@ -10,8 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..runtime import JaxepiWarning, float_type, index_text, is_traced
-from ._memory import check_output_fits, host_capacity
+from ..runtime import JaxepiWarning, Room, float_type, host_memory, index_text, is_traced
+from ._memory import check_room
 from ._solution import Solution
 
 _MOST_MESSAGES = 3
@@ -100,7 +100,7 @@ class Results:
 
     def _allocate(self, leaves: list[np.ndarray]) -> list[np.ndarray]:
         numbers = sum(leaf[:1].nbytes for leaf in leaves) // float_type().itemsize
-        check_output_fits(self._count, numbers, 1, room=host_capacity())
+        check_room(self._shape, numbers, 1, Room(host_memory()))
         return [np.empty((self._count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
 
     def whole(self) -> Any:

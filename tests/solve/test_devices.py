@@ -1,4 +1,7 @@
-"""The same answers on any number of devices and processes. JAX fixes both at start-up, so each needs a new process."""
+"""The same answers on any devices and any number of processes.
+
+JAX fixes how many there are at start-up, so each number needs a new process.
+"""
 
 import os
 import socket
@@ -6,10 +9,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import diffrax
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+import jaxepi as je
+from jaxepi.solve.programs import _fusion
 from tests.solve.devices_worker import BETAS, TS
 
 WORKER = Path(__file__).with_name("devices_worker.py")
@@ -82,3 +89,69 @@ def test_two_processes_share_a_sweep_and_both_get_all_of_it(tmp_path):
         assert len(found["warnings"]) == 1 and "1 of 11 members" in found["warnings"][0]
         assert "same seed" in str(found["other_seed"])
     assert "ZeroDivisionError" in str(first["one_fails"]) and "error in process 0" in str(second["one_fails"])
+
+
+DECAY = je.Model(lambda t, y, p: (-p.rate * y.x,), ["x"], ["rate"])
+RATES = np.linspace(0.5, 1, 8192)
+several_devices = pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
+
+
+def remaining(rate):
+    return je.simulate(DECAY, {"rate": rate}, [1], [0, 1])["x"][..., -1]
+
+
+def assert_lies_on(devices, found, expected):
+    assert found.devices() == set(devices)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.internals
+@several_devices
+def test_one_trace_serves_a_large_batch_wherever_it_is_placed_later():
+    devices = jax.devices()
+    jitted = jax.jit(remaining)
+    unplaced = jitted(RATES)
+    assert_lies_on(devices, unplaced, np.exp(-RATES))
+    assert type(unplaced.sharding) is jax.NamedSharding
+    assert len(RATES) % len(devices) or not unplaced.is_fully_replicated
+
+    assert_lies_on(devices[1:2], jitted(jax.device_put(RATES, devices[1])), np.exp(-RATES))
+    assert_lies_on(devices[1:2], jax.lax.map(jitted, jax.device_put(RATES[None], devices[1])), np.exp(-RATES)[None])
+    # Backwards, so that they are not the CPU's own list even where it has only two.
+    two = jax.NamedSharding(jax.sharding.Mesh(np.array(devices[::-1][:2]), "x"), jax.P("x"))
+    for found in jax.jit(lambda rate: (jitted(rate),) * 2, out_shardings=(two, None))(RATES):
+        assert_lies_on(two.device_set, found, np.exp(-RATES))
+        assert type(found.sharding) is jax.NamedSharding
+
+
+@pytest.mark.slow
+@pytest.mark.internals
+@several_devices
+def test_so_does_one_trace_of_its_gradients():
+    slopes = jax.jit(jax.vmap(jax.grad(remaining)))
+    assert_lies_on(jax.devices(), slopes(RATES), -np.exp(-RATES))
+    assert_lies_on(jax.devices()[-1:], slopes(jax.device_put(RATES, jax.devices()[-1])), -np.exp(-RATES))
+
+
+@pytest.mark.internals
+def test_the_trial_of_the_fused_loop_passes_inside_shard_map():
+    def trial(x):
+        assert _fusion._xla_takes_the_mark.__wrapped__()
+        return x
+
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), "x")
+    jax.jit(jax.shard_map(trial, mesh=mesh, in_specs=jax.P(), out_specs=jax.P())).trace(1.0)
+
+
+@pytest.mark.slow
+@several_devices
+def test_a_gradient_in_what_all_share_counts_stiff_members_and_others_once():
+    relaxation = je.Model(lambda t, y, p: (p.rate * (p.level - y.x),), ["x"], ["rate", "level"])
+    rates = np.append(RATES[::4], 1e6)
+
+    def total(level):
+        options = {"adjoint": diffrax.RecursiveCheckpointAdjoint()}
+        return je.simulate(relaxation, {"rate": rates, "level": level}, [2], [0, 1], **options)["x"][:, -1].sum()
+
+    assert jax.grad(total)(1.0) == pytest.approx((1 - np.exp(-rates)).sum(), rel=1e-6)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from ...runtime import Platform, is_eager, mesh_for, place_like, platform_of
+from ...runtime import Platform, is_eager, lowering_mesh, place_like, platform_of, preferring_every_core, traced_mesh
 from .._problem import Result
 from ..programs import solve_batch, solve_eagerly, uses_every_core
 from ..stepping import Plan
@@ -25,7 +25,7 @@ _solve_batch = jax.jit(solve_batch, static_argnums=(0, 1))
 def define_primitive(name: str, compute: Callable[..., list[Any]], shapes: Callable[..., list[Any]]) -> Primitive:
     """A primitive with the outputs `compute(solver, *operands, plan=..., ...)`, whose `shapes` take the same.
 
-    Which program solves it is settled last, when JAX runs it or lowers it for a device.
+    Which program solves it, and on how many devices, is settled last, when JAX runs it or lowers it.
     """
     primitive = Primitive(name)
     primitive.multiple_results = True
@@ -35,16 +35,21 @@ def define_primitive(name: str, compute: Callable[..., list[Any]], shapes: Calla
         results = compute(lambda plan, leaves: solve_eagerly(plan, platform, leaves), *operands, plan=plan, **params)
         return place_like(results, operands)
 
-    def lowered(platform: Platform, *operands: Any, plan: Plan, **params: Any) -> list[Array]:
-        platform = plan.unpack(operands)[1].platform or platform
-        return compute(lambda plan, leaves: _solve_batch(plan, platform, leaves), *operands, plan=plan, **params)
+    def lowered(
+        platform: Platform, context: mlir.LoweringRuleContext, *operands: Any, plan: Plan, **params: Any
+    ) -> Any:
+        platform = plan.positions[1].platform or platform
+        if plan.mesh is None and plan.can_be_sharded:
+            plan = plan._replace(mesh=lowering_mesh(context))
+        solve = functools.partial(compute, lambda plan, leaves: _solve_batch(plan, platform, leaves))
+        return mlir.lower_fun(solve)(context, *operands, plan=plan, **params)
 
     primitive.def_impl(eagerly)
     primitive.def_abstract_eval(
         lambda *avals, **params: [jax.core.ShapedArray(like.shape, like.dtype) for like in shapes(*avals, **params)]
     )
-    mlir.register_lowering(primitive, mlir.lower_fun(functools.partial(lowered, "gpu")))
-    mlir.register_lowering(primitive, mlir.lower_fun(functools.partial(lowered, "cpu")), platform="cpu")
+    mlir.register_lowering(primitive, functools.partial(lowered, "gpu"))
+    mlir.register_lowering(primitive, functools.partial(lowered, "cpu"), platform="cpu")
     return primitive
 
 
@@ -52,12 +57,10 @@ def bind(primitive: Primitive, operands: Sequence[Any], plan: Plan, *, cost: int
     """Apply the primitive, on the devices that suit its batch. It does the work of `cost` plain solves."""
     operands = list(operands)
     if plan.mesh is None and plan.can_be_sharded:
-        mesh = mesh_for(operands, use_every_core=uses_every_core(plan, operands, cost) and not is_eager(()))
-        plan = plan._replace(mesh=mesh)
-        if isinstance(mesh, jax.sharding.Mesh):
-            # This is what tells jit to compile for those devices.
+        plan = plan._replace(mesh=traced_mesh(operands))
+        if plan.mesh is None and uses_every_core(plan, operands, cost) and not is_eager(()):
             position = plan.positions[1].max_steps
-            operands[position] = jax.lax.with_sharding_constraint(operands[position], jax.NamedSharding(mesh, jax.P()))
+            operands[position] = preferring_every_core(operands[position])
     return primitive.bind(*operands, plan=plan, **params)
 
 
