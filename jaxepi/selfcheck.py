@@ -88,10 +88,13 @@ def _plain_diffrax(beta: Any) -> Any:
     ).ys
 
 
-def _difference(found: np.ndarray, expected: Any) -> float:
-    """The largest among the `expected` members, relative to the value plus one person. It is NaN if one failed."""
+def _difference(found: np.ndarray, expected: Any, *, of_peak: bool = False) -> float:
+    """The largest among the `expected` members, relative to the value or its peak, plus one. NaN if one failed."""
     expected = np.asarray(expected)
-    return float(np.max(np.abs(found[: len(expected)] - expected) / (np.abs(expected) + 1)))
+    size = np.abs(expected)
+    if of_peak and size.ndim > 1:
+        size = size.max(axis=1, keepdims=True)
+    return float(np.max(np.abs(found[: len(expected)] - expected) / (size + 1)))
 
 
 def _compilations(function: Callable[[], Any]) -> int:
@@ -126,7 +129,8 @@ def _faults(check: Check, beta: np.ndarray) -> tuple[str, list[str]]:
     host = machine().host()
     with jax.default_device(host):
         from_cpu = _difference(found, check(beta if host else beta[:_FEW_MEMBERS], "cpu"))
-        from_diffrax = _difference(found, check(beta[:_FEW_MEMBERS], "diffrax"))
+        # Diffrax takes other steps, so where a derivative passes through zero it has no digits in common with ours.
+        from_diffrax = _difference(found, check(beta[:_FEW_MEMBERS], "diffrax"), of_peak=True)
     differs = not (from_cpu <= _ALLOWED and from_diffrax <= _ALLOWED and np.isfinite(found).all())
     faults = ["DIFFERS"] * differs + ["COMPILES AGAIN"] * (again > 0)
     return f"{from_cpu:>8.0e}{from_diffrax:>9.0e}{again:>14}", faults

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Literal, NamedTuple, TypeAlias, cast
 
 import jax
@@ -97,15 +97,17 @@ def on_host(tree: PyTree = None) -> contextlib.AbstractContextManager[object]:
     return contextlib.nullcontext() if host is None else jax.default_device(host)
 
 
-@contextlib.contextmanager
-def running_beside(tree: PyTree) -> Iterator[None]:
+def running_beside(tree: PyTree) -> contextlib.AbstractContextManager[object]:
     """For eager work on NumPy copies of `tree`, which no longer say where it was placed. A CPU's devices are alike.
 
     Such work chooses its own mesh, so that of `jax.set_mesh` is set aside.
     """
-    no_mesh = contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
-    with no_mesh, jax.default_device(device_of(tree)) if machine().has_accelerator else contextlib.nullcontext():
-        yield
+    if jax.sharding.get_abstract_mesh().empty:
+        return jax.default_device(device_of(tree)) if machine().has_accelerator else contextlib.nullcontext()
+    contexts = contextlib.ExitStack()
+    contexts.enter_context(jax.set_mesh(None))
+    contexts.enter_context(running_beside(tree))
+    return contexts
 
 
 def mesh_of(devices: Sequence[Device]) -> jax.sharding.Mesh | None:

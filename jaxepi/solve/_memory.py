@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from jax import Array
 from jaxtyping import PyTree
 
-from ..runtime import Room, float_type, forced_program, member_count, room_for
+from ..runtime import Room, float_type, forced_program, is_eager, member_count, room_for
 from ._method import Method
 from .stepping import Plan
 
@@ -53,6 +53,13 @@ def check_jacobian_fits(plan: Plan, leaves: Sequence[Array], directions: int) ->
         check_output_fits(*_jacobian_shape(plan, leaves, directions), arguments=leaves, method=plan.positions[1])
     except ValueError as error:
         raise ValueError(f"{error} Those values include the derivatives in {directions} inputs.") from None
+
+
+def check_mapped_solve_fits(plan: Plan, leaves: Sequence[Array], shape: tuple[int, ...]) -> None:
+    """Under an eager `vmap`, where `simulate` has checked only one slice of the batch of this `shape`."""
+    if is_eager(leaves):
+        _, times, values = _jacobian_shape(plan, leaves, 0)
+        check_output_fits(shape, times, values, arguments=leaves, method=plan.positions[1])
 
 
 def _jacobian_shape(plan: Plan, leaves: Sequence[Array], directions: int) -> tuple[tuple[int, ...], int, int]:

@@ -120,11 +120,12 @@ def test_an_output_too_large_for_one_device_is_split_evenly(shape, machine):
 
 
 @on("four")
+@pytest.mark.parametrize("function", [decay, jax.vmap(decay)], ids=["batch", "vmap"])
 @pytest.mark.parametrize("shape", [(8001,), (10, 800)])
-def test_one_that_cannot_be_split_evenly_is_refused(shape, machine):
+def test_one_that_cannot_be_split_evenly_is_refused(shape, function, machine):
     machine.bytes = 30 * MB
     with pytest.raises(ValueError, match=rf"needs 70 MB.* 30 MB.* now {shape[0]:,}, is a multiple of 4"):
-        decay(rates(*shape))
+        function(rates(*shape))
 
 
 @on("four")

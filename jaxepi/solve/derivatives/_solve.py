@@ -8,6 +8,7 @@ from jax import Array
 from jax.interpreters import batching
 
 from ...runtime import member_count
+from .._memory import check_mapped_solve_fits
 from .._problem import Result
 from ..programs import result_shapes
 from ..stepping import Plan
@@ -32,6 +33,7 @@ def solve(plan: Plan, leaves: Sequence[Any]) -> Result:
 
 def _batched(leaves: Sequence[Any], axes: Sequence[int | None], *, plan: Plan) -> tuple[list[Array], list[int]]:
     merged, size, count = merged_members(leaves, axes)
+    check_mapped_solve_fits(plan, merged, (size, count))
     results = [result.reshape(size, count, *result.shape[1:]) for result in bind(solve_p, merged, plan)]
     return results, [0] * len(results)
 
