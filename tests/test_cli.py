@@ -1,3 +1,4 @@
+import io
 import os
 import re
 import subprocess
@@ -140,3 +141,11 @@ def test_mistakes_get_a_message_and_no_traceback(arguments, message, tmp_path, m
         main([*arguments.split(), "--no-cache"])
     assert stop.value.code
     assert message in str(stop.value.code) + capsys.readouterr().err
+
+
+def test_a_name_that_the_console_cannot_show_is_escaped(tmp_path, monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    monkeypatch.setattr("jaxepi._cli._job.run", lambda options: print(options.file.name) or True)
+    main([str(tmp_path / "łódź.csv"), "--population", "1e6", "--no-cache"])
+    assert console.buffer.getvalue().decode("cp1252").strip() == r"\u0142ód\u017a.csv"

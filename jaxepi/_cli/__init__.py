@@ -1,5 +1,6 @@
 """The command line: a thin layer on the public names."""
 
+import io
 import os
 import sys
 import warnings
@@ -14,6 +15,10 @@ from ._arguments import parse
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command with these `arguments`, by default those of the process."""
+    for stream in (sys.stdout, sys.stderr):
+        # Names of files and columns may hold letters that the console's encoding lacks.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     options = parse(arguments)
     os.environ.setdefault("MPLBACKEND", "Agg")
     if options.cache:
