@@ -39,7 +39,7 @@ def read_petab(path: FilePath) -> "PetabProblem":
 
     Raises:
         ValueError: If a file is invalid, if `read_sbml` would refuse the model, or if the problem uses what is not
-            supported: preequilibration, measurements at steady state, several models, extensions or URLs.
+            supported: measurements at steady state, several models, extensions or URLs.
     """
     require("read_petab", "libsbml", "petab")
     from ._petab_files import read_files
@@ -93,7 +93,7 @@ class PetabProblem:
         shape = common_shape({f"values[{name!r}]": array.shape for name, array in arrays.items()})
         loglik, status = _loglik(self._predictor, Method.of(rtol), shape, arrays)
         if not is_traced(loglik):
-            _warn_of_failures(np.asarray(status), np.isnan(loglik).any())
+            _warn_of_failures(self._predictor, np.asarray(status), np.isnan(loglik).any())
         return loglik
 
     def table(self, values: Mapping[str, float], *, rtol: float = _RTOL) -> "pd.DataFrame":
@@ -113,7 +113,7 @@ class PetabProblem:
         simulation = np.empty(len(self._measurements))
         for series, mean in zip(self._predictor.series, means, strict=True):
             simulation[series.rows] = mean
-        _warn_of_failures(np.asarray(status), np.isnan(simulation).any())
+        _warn_of_failures(self._predictor, np.asarray(status), np.isnan(simulation).any())
         return self._measurements.assign(simulation=simulation)
 
     def fit(self, *, start: Mapping[str, float] | None = None, **options: Any) -> "Fit":
@@ -184,9 +184,11 @@ def _loglik(
     return loglik.reshape(shape), status
 
 
-def _warn_of_failures(status: np.ndarray, has_nan: bool | np.bool_) -> None:
+def _warn_of_failures(predictor: "PetabPredictor", status: np.ndarray, has_nan: bool | np.bool_) -> None:
+    unsteady = " A preequilibration that reaches no steady state gives NaN too." if predictor.preequilibration else ""
     if status.any():
         causes = " ".join(f"{Status(code).name}: {Status(code).message}" for code in np.unique(status[status != 0]))
-        warn(f"{np.count_nonzero(status)} of {status.size} members failed in a condition, which gives NaN. {causes}")
+        count = f"{np.count_nonzero(status)} of {status.size}"
+        warn(f"{count} members failed in a condition, which gives NaN. {causes}{unsteady}")
     elif has_nan:
         warn("The result holds NaN. Look for an observable that is undefined, or a noise that is not positive.")

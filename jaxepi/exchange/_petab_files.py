@@ -129,8 +129,6 @@ def _read_table(folder: Path, kind: str, names: Any) -> pd.DataFrame:
 
 
 def _check_features(measurements: pd.DataFrame) -> None:
-    if "preequilibrationConditionId" in measurements and measurements["preequilibrationConditionId"].notna().any():
-        raise ValueError("preequilibration (the column preequilibrationConditionId) is not supported")
     with within("the measurement table"):
         if "time" not in measurements:
             raise ValueError("the column time is missing")

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..fitting.problem import Statuses, Values
 from ..model import InitialState, Model, Params, bind, dynamics_of
@@ -20,6 +20,11 @@ from ._sbml_equations import SbmlEquations
 
 # A cell of a table: a number, or the name of an estimated parameter.
 Entry = float | str
+# A steady state is where the model is at the last of these times, if it has not moved since the first. Once it has
+# settled, the implicit method's steps grow tenfold each, and so long a time costs little.
+_STEADY_TIMES = (0.0, 0.6180339887e9, 1e9)
+# It has not moved if it is within this of its own size, or within the square of this of the largest state.
+_STEADY = 1e-4
 
 
 def spread_of(observable: str) -> str:
@@ -49,6 +54,22 @@ class Series:
     outputs: Int[np.ndarray, " row"]
 
 
+class Preequilibration(NamedTuple):
+    """The steady states from which some conditions start.
+
+    Attributes:
+        inputs: As the predictor's, for each condition that is brought to its steady state.
+        size: The number of those.
+        sources: Which of them each simulated condition starts from, or -1 for none.
+        is_kept: For each state, the simulated conditions that take it from there, and do not set it anew.
+    """
+
+    inputs: Mapping[str, Sequence[Entry]]
+    size: int
+    sources: Int[np.ndarray, " condition"]
+    is_kept: Mapping[str, Bool[np.ndarray, " condition"]]
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class PetabPredictor:
@@ -60,6 +81,7 @@ class PetabPredictor:
     inputs: Mapping[str, Sequence[Entry]]
     ts: Float[np.ndarray, "condition time"]
     series: Sequence[Series]
+    preequilibration: Preequilibration | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An old pickle of a fit holds it in a wrapper.
@@ -83,9 +105,10 @@ class PetabPredictor:
         return jax.vmap(lambda own: self._for_member(method, own))(dict(values))
 
     def _for_member(self, method: Method, p: Values) -> tuple[Expected, Int[Array, ""]]:
-        inputs = {name: _values(entries, p) for name, entries in self.inputs.items()}
-        params = self.equations.params | {name: inputs[name] for name in inputs if name in self.equations.params}
-        states, status = self._solved(method, params, self.y0, self.ts)
+        inputs, params = self._inputs_and_params(self.inputs, p)
+        steady, steady_status = self._steady_states(method, p) if self.preequilibration else ({}, 0)
+        states, status = self._solved(method, params, self.ts, steady)
+        status = jnp.where(steady_status == 0, status, steady_status)
         expected = Expected([], [])
         for series in self.series:
             at = (series.conditions, series.outputs)
@@ -97,15 +120,37 @@ class PetabPredictor:
                 part.append(jnp.where(status[series.conditions] == 0, scope.value_of(name), jnp.nan))
         return expected, status.max()
 
+    def _inputs_and_params(
+        self, given: Mapping[str, Sequence[Entry]], p: Values
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        inputs = {name: _values(entries, p) for name, entries in given.items()}
+        return inputs, self.equations.params | {name: inputs[name] for name in inputs if name in self.equations.params}
+
+    def _steady_states(self, method: Method, p: Values) -> tuple[dict[str, Float[Array, " condition"]], Statuses]:
+        """For each simulated condition, NaN if the model does not settle; and the status of that solve."""
+        own = self.preequilibration
+        assert own is not None
+        _, params = self._inputs_and_params(own.inputs, p)
+        states, status = self._solved(method, params, np.tile(_STEADY_TIMES, (own.size, 1)), {})
+        ys = jnp.stack([states[name] for name in own.is_kept])
+        allowed = _STEADY * (jnp.abs(ys[..., -1]) + _STEADY * jnp.abs(ys).max((0, 2))[None])
+        has_settled = (jnp.abs(ys[..., -1] - ys[..., -2]) <= allowed).all(0)
+        steady = {name: jnp.where(has_settled, states[name][:, -1], jnp.nan)[own.sources] for name in own.is_kept}
+        return steady, jnp.where(own.sources >= 0, status[own.sources], 0)
+
     def _solved(
-        self, method: Method, params: Params, y0: InitialState, ts: Float[np.ndarray, "condition time"]
+        self, method: Method, params: Params, ts: Float[np.ndarray, "condition time"], steady: Mapping[str, Array]
     ) -> tuple[dict[str, Float[Array, "condition time"]], Int[Array, " condition"]]:
         dynamics = dynamics_of(self.model, params)
-        members = bind(dynamics, params, y0, batches={"ts": ts.shape[:1]})
+        members = bind(dynamics, params, self.y0, batches={"ts": ts.shape[:1]})
+        if steady:
+            assert self.preequilibration is not None and members.y0 is not None
+            kept = self.preequilibration.is_kept
+            y0 = members.y0 | {name: jnp.where(kept[name], steady[name], members.y0[name]) for name in steady}
+            members = dataclasses.replace(members, y0=y0)
         times = ts.astype(float_type())
-        result = integrate(
-            Problem.of(dynamics, members, np.zeros(1, times.dtype), times, dynamics.states.names), method
-        )
+        problem = Problem.of(dynamics, members, np.zeros(1, times.dtype), times, dynamics.states.names)
+        result = integrate(problem, method)
         return dynamics.states.split(result.ys), result.status
 
 

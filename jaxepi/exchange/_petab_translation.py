@@ -19,7 +19,7 @@ from ..observe import Laplace, LogNormal, Noise, Normal, Observed
 from ._formula_trees import FormulaTree, apply, number
 from ._petab_files import Files, lint, within
 from ._petab_math import parse
-from ._petab_predictor import Entry, PetabPredictor, Series, spread_of
+from ._petab_predictor import Entry, PetabPredictor, Preequilibration, Series, spread_of
 from ._sbml import build_model, initial_state
 from ._sbml_equations import SbmlEquations
 from ._translation import given, is_given, translate
@@ -42,8 +42,18 @@ class Unknowns:
 def translate_problem(files: Files) -> tuple[PetabPredictor, Unknowns]:
     # Our limits come before petab's checks, which have none.
     formulas = _formulas(files.observables)
-    is_simulated = files.conditions.index.isin(files.measurements.get("simulationConditionId", []))
-    conditions = files.conditions[is_simulated].drop(columns="conditionName", errors="ignore").dropna(axis=1, how="all")
+    # A condition is simulated once for each steady state that it starts from.
+    ids = files.measurements.reindex(columns=["simulationConditionId", "preequilibrationConditionId"])
+    pairs = list(ids.astype(object).fillna("").itertuples(index=False, name=None))
+    named = [first for first, _ in pairs] + [second for _, second in pairs if second]
+    if unknown := [name for name in named if name not in files.conditions.index]:
+        raise ValueError(f"the measurement table names the condition {unknown[0]!r}, which the condition table lacks")
+    runs = sorted(set(pairs), key=lambda pair: (list(files.conditions.index).index(pair[0]), pair[1]))
+    before = pd.Index([second for _, second in runs])
+    settled = before[before != ""].unique()
+    simulated = [first for first, _ in runs]
+    conditions = files.conditions.loc[[*simulated, *settled]].drop(columns="conditionName", errors="ignore")
+    conditions = conditions.dropna(axis=1, how="all")
     overridden = dict.fromkeys(files.parameters.index, True) | dict(conditions.notna().all())
     with within(files.model_path.name):
         equations = translate(files.document, overridden)
@@ -53,9 +63,17 @@ def translate_problem(files: Files) -> tuple[PetabPredictor, Unknowns]:
     fixed = {name: _cell(row, "nominalValue", math.nan) for name, row in files.parameters.iterrows()}
     entries = _Entries(equations.params | fixed | {name: name for name in unknowns.nominal})
     inputs = _inputs(equations, conditions, list(fixed), entries)
+    preequilibration = None
+    if len(settled) and equations.states:
+        sources = settled.get_indexer(before)
+        is_unset = conditions.iloc[: len(runs)].reindex(columns=list(equations.states)).isna()
+        is_kept = {name: own.to_numpy() & (sources >= 0) for name, own in is_unset.items()}
+        preequilibration = Preequilibration(
+            _of_conditions(inputs, slice(len(runs), None)), len(settled), sources, is_kept
+        )
+    inputs = _of_conditions(inputs, slice(len(runs)))
     measurements = files.measurements.assign(
-        condition=conditions.index.get_indexer(files.measurements["simulationConditionId"]),
-        time=files.measurements["time"].astype(float),
+        condition=list(map(runs.index, pairs)), time=files.measurements["time"].astype(float)
     )
     ts = _output_times(measurements)
     series = [
@@ -66,7 +84,9 @@ def translate_problem(files: Files) -> tuple[PetabPredictor, Unknowns]:
         reads = set().union(*(formula.reads for formula in one.formulas.values()))
         with within(f"the observable {one.name!r}"):
             equations.check_defined(reads - {*one.formulas, *one.placeholders, *inputs})
-    return PetabPredictor(equations, build_model(equations), initial_state(equations), inputs, ts, series), unknowns
+    return PetabPredictor(
+        equations, build_model(equations), initial_state(equations), inputs, ts, series, preequilibration
+    ), unknowns
 
 
 def _cell(row: pd.Series, column: str, default: Any) -> Any:
@@ -141,6 +161,10 @@ def _inputs(
         if not is_set.all():
             inputs[is_given(name)] = list(map(float, is_set))
     return inputs
+
+
+def _of_conditions(inputs: Mapping[str, list[Entry]], which: slice) -> dict[str, list[Entry]]:
+    return {name: entries if len(entries) == 1 else entries[which] for name, entries in inputs.items()}
 
 
 def _output_times(measurements: pd.DataFrame) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import jaxepi as je
 from experiments.exchange.petab_problems import BEST_LOGLIK, NOMINAL_LOGLIK, find_problems, simulation_error
 from jaxepi.exchange._petab_translation import prior_of
-from tests.exchange.writing import decay, write_petab
+from tests.exchange.writing import Sbml, decay, write_petab
 from tests.shared import data_file
 
 # petab calls pandas in ways that pandas is retiring.
@@ -95,6 +95,43 @@ def test_simulations_and_likelihood(problem):
 
 
 @pytest.mark.slow
+def test_preequilibration(tmp_path):
+    """A and B turn into each other at the rates k1 and k2, so B tends to k1 / (k1 + k2) of their total."""
+    document = Sbml()
+    document.parameters(k1=1, k2=1)
+    for name in "AB":
+        document.species(name, amount=1)
+    document.reaction("forth", {"A": 1}, {"B": 1}, "k1 * A")
+    document.reaction("back", {"B": 1}, {"A": 1}, "k2 * B")
+    runs = [("kept", "before"), ("reset", "before"), ("kept", None), ("kept", "slow")]
+    problem = je.read_petab(
+        write_petab(
+            tmp_path,
+            document,
+            condition=[
+                {"conditionId": name, "k1": k1, "B": start}
+                for name, k1, start in (("before", 0.3, 0), ("slow", 1e-3, 4), ("kept", 0.8, None), ("reset", 0.8, 2))
+            ],
+            observable=[{"observableId": "b", "observableFormula": "B", "noiseFormula": 0.5}],
+            measurement=[row("b", now, 1, 0.7, preequilibrationConditionId=before) for now, before in runs],
+            parameter=[parameter("k2", 0.6)],
+        )
+    )
+
+    def exact(k2):
+        share = 0.3 / (0.3 + k2)
+        starts, totals = np.array([[share, 2, 1, 5e-3 / (1e-3 + k2)], [1, 3 - share, 2, 5]])
+        ends = totals * 0.8 / (0.8 + k2)
+        return ends + (starts - ends) * np.exp(-0.8 - k2)
+
+    assert_allclose(problem.table(problem.nominal)["simulation"], exact(0.6), rtol=1e-7)
+    slope = np.diff([stats.norm.logpdf(0.7, exact(k2), 0.5).sum() for k2 in (0.6 - 1e-6, 0.6 + 1e-6)]) / 2e-6
+    assert_allclose(jax.grad(problem.loglik)(problem.nominal)["k2"], slope[0], rtol=1e-5)
+    with pytest.warns(je.JaxepiWarning, match="no steady state"):
+        assert np.isnan(problem.loglik({"k2": -0.3}))
+
+
+@pytest.mark.slow
 def test_batches_and_gradients(problem):
     batch = problem.loglik({"lambda": [0.3, 0.5], "start": 6.0})
     assert_allclose(batch, [by_hand(0.3, 6.0)[1], by_hand(0.5, 6.0)[1]], rtol=1e-8)
@@ -136,7 +173,7 @@ def test_priors(kind, scale, log_density):
 @pytest.mark.parametrize(
     ("table", "cells", "message"),
     [
-        ("measurement", {"preequilibrationConditionId": "slow"}, "preequilibration"),
+        ("measurement", {"preequilibrationConditionId": "absent"}, "absent"),
         ("measurement", {"time": np.inf}, "steady state"),
         ("measurement", {"time": -1}, "negative"),
         ("measurement", {"simulationConditionId": "absent"}, "absent"),
