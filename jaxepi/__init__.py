@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .data import read_series
     from .exchange import read_petab, read_sbml
     from .fitting import Fit, fit, load_fit, loglik, random_walk
-    from .observe import LogNormal, NegBinomial, Noise, Normal, Observed, Poisson
+    from .observe import Binomial, LogNormal, NegBinomial, Noise, Normal, Observed, Poisson
     from .solve import Solution, simulate, sweep
 
 __version__ = "0.2.0"
@@ -29,6 +29,7 @@ __version__ = "0.2.0"
 _keep_old_paths()
 
 __all__ = [
+    "Binomial",
     "Equilibrium",
     "Event",
     "Fit",
@@ -90,7 +91,7 @@ _NAMES = {
     ".data": ("read_series",),
     ".exchange": ("read_petab", "read_sbml"),
     ".fitting": ("Fit", "fit", "load_fit", "loglik", "random_walk"),
-    ".observe": ("LogNormal", "NegBinomial", "Noise", "Normal", "Observed", "Poisson"),
+    ".observe": ("Binomial", "LogNormal", "NegBinomial", "Noise", "Normal", "Observed", "Poisson"),
     ".solve": ("Solution", "simulate", "sweep"),
 }
 

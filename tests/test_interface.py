@@ -24,7 +24,7 @@ PINNED = Path(__file__).with_name("interface.txt")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # The other classes are results, whose constructors are private.
 MADE_BY_USERS = {"Event", "Flow", "LogNormal", "Model", "NegBinomial", "Noise", "Normal", "Observed", "Poisson", "Var"}
-MADE_BY_USERS |= {"RelativeController"}
+MADE_BY_USERS |= {"Binomial", "RelativeController"}
 PROTOCOLS = {"__array__", "__call__", "__contains__", "__getitem__", "__iter__", "__len__"}
 PYTREE_HOOKS = {"tree_flatten", "tree_unflatten"}
 FOUNDATIONS = {"runtime", "numerics", "tracing", "model"}

@@ -10,6 +10,7 @@ _WITH_A_FLAG = "|".join([*READING_FLAGS, "where", "period"])
 _ARGUMENT = re.compile(rf"\b({_WITH_A_FLAG})=(\[[^\]]*\]|'[^']*')?")
 _REWORDINGS = {
     r" [^.]*\bdata\.mask\([^)]*\)[^.]*\.": "",
+    r"But the data's attrs do not say so, and each": "Unless their column is called week_start, each",
     r" To state the periods yourself[^.]*\.": "",
     r" keep them apart with by=,| or by=": "",
     r"Load it with pandas\S* and pass the DataFrame": "Save the table as CSV",

@@ -243,12 +243,14 @@ class Fit(NotebookView):
         """The observed series at any times, with bands and joint samples.
 
         Args:
-            ts: Numbers or dates, by default the data's.
+            ts: Numbers, dates, or a pandas index of periods or intervals. By default the data's own rows, which alone
+                are no more complete than the data.
             level: The probability that each band holds.
             draws: The number of sets of parameters behind the bands, and of `samples`. Or the sets themselves: the
                 result of `sample_posterior` or of `bootstrap`.
             seed: Settles them.
-            period: The time over which a flow is counted before each of `ts`, by default as in the data.
+            period: The time over which a flow is counted, up to and including each of `ts`. Without it, rows are
+                dated and measured as the data's are, so a Monday may stand for the week that it begins.
 
         Returns:
             A `Prediction`, or a list of them if `observed` was a list.

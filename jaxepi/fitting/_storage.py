@@ -15,11 +15,10 @@ import numpy as np
 from ..model import Model
 from ..runtime import listed
 from ._encoding import Decoder, Encoder
-from .problem import Arguments
+from .problem import VERSION, Arguments
 from .search import Estimate, Optimum
 
 FORMAT = "jaxepi fit"
-VERSION = 1
 _DOCUMENT = "fit.json"
 # The file's names for the fields of `Optimum`.
 _OPTIMUM_ENTRIES = (
@@ -100,7 +99,13 @@ def load(path: str | os.PathLike[str], whole: Mapping[str, Any], entries: Mappin
         raise ValueError(f"{name} holds no code, so this fit needs more. Give load_fit {', '.join(needed)} again.")
     if not isinstance(stored.model, Model):
         raise TypeError(f"model must be a jaxepi.Model, not a {type(stored.model).__name__}.")
-    estimate = Estimate.restored(stored, optimum)
+    try:
+        estimate = Estimate.restored(stored, optimum)
+    except _DAMAGE as error:
+        other = ", or what was given again is not what was fitted" if whole or any(entries.values()) else ""
+        raise ValueError(
+            f"{name} is damaged{other} ({error}). Give a file that Fit.save wrote, or fit again."
+        ) from error
     if list(estimate.box.labels) != document["labels"]:
         raise ValueError(
             f"{name} holds estimates of {listed(document['labels'])}. Give the arguments that were fitted."
@@ -130,7 +135,7 @@ def _contents(
             needed.append(request)
             return None
 
-    arguments = dict(whole)
+    arguments = {"version": 1, **whole}
     for name, encoded in document["arguments"].items():
         if name in entries:
             arguments[name] = {

@@ -14,17 +14,20 @@ from ._density import (
     root_information,
     without_failures,
 )
+from ._distributions import LOG_DENSITIES, declared_ends, log_prob, scipy_arguments, support_ends
 from ._families import NoiseFamily, Spread
 from ._model import Expected, ObservationModel
-from ._noise import Laplace, LogNormal, NegBinomial, Noise, Normal, Poisson, is_least_squares
+from ._noise import Binomial, Laplace, LogNormal, NegBinomial, Noise, Normal, Poisson, is_least_squares
 from ._observations import Observations
 from ._observed import Observed, as_list
-from ._periods import PeriodLike
+from ._periods import PeriodLike, Periods
 from ._regions import Regions, RegionsLike
 from ._stepwise import StepwiseLikelihood
 from ._storage import describe, restore
 
 __all__ = [
+    "LOG_DENSITIES",
+    "Binomial",
     "Data",
     "Expected",
     "Laplace",
@@ -37,6 +40,7 @@ __all__ = [
     "Observations",
     "Observed",
     "PeriodLike",
+    "Periods",
     "Poisson",
     "Regions",
     "RegionsLike",
@@ -47,15 +51,19 @@ __all__ = [
     "after",
     "as_list",
     "completed",
+    "declared_ends",
     "describe",
     "guarded_log_density",
     "is_least_squares",
     "is_pandas",
     "log_density",
+    "log_prob",
     "on_clock",
     "pointwise_log_density",
     "profiled_log_density",
     "restore",
     "root_information",
+    "scipy_arguments",
+    "support_ends",
     "without_failures",
 ]

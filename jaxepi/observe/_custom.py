@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from ..model import named_values
-from ..runtime import detach_unless, float_type
+from ..runtime import detach_unless, float_type, warn
 from ..tracing import Traced, trace
+from ._distributions import log_prob
 from ._families import NoiseFamily, Spread
 from ._formulas import Parameters
 
@@ -33,7 +34,7 @@ class CustomFamily(NoiseFamily):
         reads: set[str] = set()
         supports = []
 
-        def log_prob(value: Array, mean: Array, params: dict[str, Any]) -> Array:
+        def log_density(value: Array, mean: Array, params: dict[str, Any]) -> Array:
             distribution = function(mean, named_values(params, reader="noise", reads=reads))
             if not hasattr(distribution, "log_prob"):
                 raise TypeError(
@@ -43,15 +44,15 @@ class CustomFamily(NoiseFamily):
             if distribution.shape():
                 raise ValueError(f"The noise has shape {distribution.shape()}. Return the distribution of one value.")
             supports.append(distribution.support)
-            return distribution.log_prob(value)
+            return log_prob(distribution, value)
 
         number = jax.ShapeDtypeStruct((), float_type())
-        jax.eval_shape(log_prob, number, number, parameters.examples())
+        jax.eval_shape(log_density, number, number, parameters.examples())
         examples = parameters.examples(sorted(reads))
         for name, example in examples.items():
             if getattr(example, "shape", None) != ():
                 raise ValueError(f"noise reads p.{name}, which is not a single number. Give it a parameter of its own.")
-        traced, _ = trace(log_prob, number, number, examples, source=function, numbers_vary=True)
+        traced, _ = trace(log_density, number, number, examples, source=function, numbers_vary=True)
         return cls(traced, function, tuple(examples), bool(supports[0].is_discrete))
 
     @property
@@ -81,6 +82,15 @@ class CustomFamily(NoiseFamily):
         of_mean = _elementwise(self._root_quasi_information, mean, spread)
         of_mean = jnp.where(jnp.isnan(values) | ~jnp.isfinite(of_mean), 0, of_mean)
         return of_mean, {name: root_curvature(name) for name in spread}
+
+    def centre(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
+        try:
+            own = np.asarray(_evaluate(self, "mean", mean, mean, spread), float)
+        except NotImplementedError:
+            warn("NumPyro does not know this noise's mean, so residuals and predicted means are of the model's value.")
+            return mean
+        # Cauchy's distribution and its kind have no mean.
+        return np.where(np.isfinite(own) & ~np.isnan(mean), own, mean)
 
     def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         try:
@@ -114,7 +124,7 @@ class CustomFamily(NoiseFamily):
     def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return np.asarray(_draw(self, jax.random.key(random.integers(2**31)), mean, spread), float)
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
+    def at_most(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return np.where(np.isnan(values), np.nan, _evaluate(self, "cdf", np.nan_to_num(values), mean, spread))
 
 
@@ -134,14 +144,17 @@ def _elementwise(function: Callable[..., Array], *arguments: Any) -> Array:
 def _evaluate(family: CustomFamily, what: str, values: Array, mean: Array, spread: Spread) -> Array:
     def of_one(value: Array, mean: Array, params: dict[str, Array]) -> Array:
         distribution = family._distribution(mean, params)
-        return distribution.cdf(value) if what == "cdf" else distribution.variance
+        return distribution.cdf(value) if what == "cdf" else getattr(distribution, what)
 
     return _elementwise(of_one, values, mean, spread)
 
 
 @jax.jit
 def _draw(family: CustomFamily, key: Array, mean: Array, spread: Spread) -> Array:
-    def of_one(position: Array, mean: Array, params: dict[str, Array]) -> Array:
+    def of_one(own: tuple[Array, Array, dict[str, Array]]) -> Array:
+        position, mean, params = own
         return family._distribution(mean, params).sample(jax.random.fold_in(key, position))
 
-    return _elementwise(of_one, jnp.arange(mean.size).reshape(mean.shape), mean, spread)
+    # Under vmap, a sampler that chooses between two rejection loops runs both, and the wrong one may never end.
+    each = (jnp.arange(mean.size), *jax.tree.map(jnp.ravel, _broadcast((mean, spread))))
+    return jax.lax.map(of_one, each).reshape(mean.shape)

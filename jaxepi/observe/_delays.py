@@ -1,5 +1,6 @@
 """The delay from an event to its report: as weights for whole steps of time, and the convolution with them."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,7 +16,9 @@ from jaxtyping import Array, Float
 from ..model import as_floats, named_values
 from ..runtime import array_module, is_traced, listed, map_members, shared
 from ..tracing import Traced, trace
+from ._distributions import LOG_DENSITIES, Ends, log_prob, scipy_arguments, support_ends
 from ._formulas import Parameters, call_user
+from ._labels import by_lag
 
 # A SciPy distribution, probabilities for 0, 1, 2... days, or a function of p that returns either.
 DelayLike = ArrayLike | Callable[[Any], Any] | Any
@@ -26,12 +29,20 @@ _TAIL = 1e-12
 _SUM_TOLERANCE = 0.05
 # A distribution may put this much below zero, as a normal one does. It counts as no delay.
 _NEGATIVE_TOLERANCE = 0.01
+# Not all of NumPyro's distributions have a CDF, so this many draws estimate that.
+_DRAWS = 10_000
 # The step is halved at most this often to resolve a narrow distribution.
 _HALVINGS = 3
 # Gauss-Legendre quadrature on (0, 1).
 _NODES, _WEIGHTS = (np.polynomial.legendre.leggauss(12) + np.array([[1], [0]])) / 2
 # Outputs in one row of the convolution's matrix product.
 _BLOCK = 32
+# SciPy's families that a function may return. The continuous ones need no normalising constant.
+_FAMILIES: dict[str, Callable[..., Array]] = {
+    **{name: LOG_DENSITIES[name] for name in ("expon", "gamma", "lognorm", "weibull_min")},
+    "poisson": jax.scipy.stats.poisson.logpmf,
+    "nbinom": jax.scipy.stats.nbinom.logpmf,
+}
 
 
 class Delay(eqx.Module):
@@ -89,6 +100,8 @@ def checked_delay(delay: Any) -> Any:
     if delay is None:
         return None
     if hasattr(delay, "log_prob"):
+        if not is_traced(low := support_ends(delay)[0]) and not is_traced(delay) and np.any(np.less(low, 0)):
+            _check_seldom_negative(float((delay.sample(jax.random.key(0), (_DRAWS,)) < 0).mean()))
         return lambda p: delay
     if _is_distribution(delay):
         return _checked_distribution(delay)
@@ -96,7 +109,7 @@ def checked_delay(delay: Any) -> Any:
         return delay
     advice = "Give a SciPy distribution, probabilities for 0, 1, 2... days, or a function of p that returns either."
     try:
-        weights = as_floats(delay, "delay", copy=True)
+        weights = as_floats(by_lag(delay), "delay", copy=True)
     except TypeError:
         raise TypeError(f"delay is {delay!r:.60}. {advice}") from None
     if weights.ndim != 1:
@@ -119,9 +132,13 @@ def _checked_distribution(distribution: Any) -> Any:
     negative = distribution.cdf(-1e-9)
     if np.ndim(negative) or np.isnan(negative):
         raise ValueError("delay's parameters are arrays, or are not valid. Give one distribution.")
-    if negative > _NEGATIVE_TOLERANCE:
-        raise ValueError(f"delay is negative with probability {negative:.2g}. Use a distribution such as gamma.")
+    _check_seldom_negative(negative)
     return distribution
+
+
+def _check_seldom_negative(probability: float) -> None:
+    if probability > _NEGATIVE_TOLERANCE:
+        raise ValueError(f"delay is negative with probability {probability:.2g}. Use a distribution such as gamma.")
 
 
 def _discretised(distribution: Any, step: float, reach: float) -> tuple[np.ndarray, float]:
@@ -161,12 +178,12 @@ def _traced_delay(function: Callable[[Any], Any], parameters: Parameters, step: 
     steps = []
 
     def weights(params: dict[str, Any]) -> Array:
-        delay = call_user(function, "delay", named_values(params, reader="delay", reads=reads))
+        delay = by_lag(call_user(function, "delay", named_values(params, reader="delay", reads=reads)))
         if hasattr(delay, "log_prob") or _is_distribution(delay):
-            log_density, is_discrete = _log_density_of(delay)
-            steps.append(1.0 if is_discrete else step)
-            if not is_discrete:
-                return _from_log_density(log_density, step, math.ceil(reach / step))
+            log_density, ends = _log_density_of(delay)
+            steps.append(step if ends else 1.0)
+            if ends:
+                return _from_log_density(log_density, ends, step, math.ceil(reach / step))
             delay = jnp.exp(log_density(jnp.arange(math.ceil(reach) + 1.0)))
             return jnp.append(delay, jnp.maximum(1 - delay.sum(), 0))
         steps.append(1.0)
@@ -181,43 +198,48 @@ def _traced_delay(function: Callable[[Any], Any], parameters: Parameters, step: 
     return Delay(None, traced, tuple(examples), output.shape[0], steps[0])
 
 
-def _from_log_density(log_density: Callable[[Array], Array], step: float, cells: int) -> Array:
-    """The weights of `_discretised` from a density, since JAX cannot differentiate the usual CDFs twice."""
-    # The first cell's nodes crowd towards 0, where a density may be infinite. The last cell reaches infinity.
-    within = np.vstack([_NODES**4, np.tile(_NODES, (cells - 1, 1)), cells * (1 / _NODES - 1)])
-    widths = _WEIGHTS * np.vstack([4 * _NODES**3, np.ones((cells - 1, len(_NODES))), cells / _NODES**2])
-    logs = log_density(jnp.asarray(step * (np.arange(cells + 1)[:, None] + within))) + np.log(widths)
+def _from_log_density(log_density: Callable[[Array], Array], ends: Ends, step: float, cells: int) -> Array:
+    """The weights of `_discretised` from a density, since JAX cannot differentiate the usual CDFs twice.
+
+    Each step is a cell, and one more reaches infinity. A cell is integrated over just its part of the support, so the
+    weights are smooth in the support's `ends`.
+    """
+    low = jnp.where(ends[0] < 0, 0, ends[0]) / step
+    high = ends[1] / step
+    edges = np.arange(cells + 1.0)[:, None]
+    next_edges = np.where(edges < cells, edges + 1, np.inf)
+    is_used = (edges < high) & (low < next_edges)
+    # An unused cell repeats the first that is used, where the density is known to be finite.
+    first = jnp.minimum(jnp.floor(low), cells)
+    left = jnp.where(is_used & (edges > low), edges, low)
+    right = jnp.where(is_used, next_edges, jnp.where(first < cells, first + 1, np.inf))
+    right = jnp.where(right < high, right, high)
+    # The first cell's nodes crowd towards its start, where a density may be infinite.
+    is_endless = jnp.isinf(right)
+    size = jnp.where(is_endless, cells, right - left)
+    kinds = [is_endless, jnp.less_equal(edges, low)]
+    nodes = left + size * jnp.select(kinds, [1 / _NODES - 1, _NODES**4], _NODES)
+    widths = size * _WEIGHTS * jnp.select(kinds, [1 / _NODES**2, 4 * _NODES**3], 1.0)
+    logs = jnp.where(is_used, log_density(step * nodes) + jnp.log(widths), -jnp.inf)
     masses = jax.nn.softmax(logs.ravel()).reshape(logs.shape)
-    to_next = (masses * np.minimum(within, 1)).sum(1)
-    to_own = (masses * np.maximum(1 - within, 0)).sum(1)
-    return _sharpened(jnp.pad(to_own, (0, 1)) + jnp.pad(to_next, (1, 0)))
+    to_next = (masses * jnp.minimum(nodes - edges, 1)).sum(1)
+    return _sharpened(jnp.pad(masses.sum(1) - to_next, (0, 1)) + jnp.pad(to_next, (1, 0)))
 
 
-def _log_density_of(distribution: Any) -> tuple[Callable[[Array], Array], bool]:
-    """In JAX, of a NumPyro or SciPy distribution whose parameters are traced; and whether it is discrete."""
+def _log_density_of(distribution: Any) -> tuple[Callable[[Array], Array], Ends | None]:
+    """In JAX, of a NumPyro or SciPy distribution with traced parameters; and its support, unless it is discrete."""
     if hasattr(distribution, "log_prob"):
-        return distribution.log_prob, distribution.support.is_discrete
+        if distribution.shape():
+            raise ValueError(f"delay is a distribution of shape {distribution.shape()}. Give that of one delay.")
+        ends = None if distribution.support.is_discrete else support_ends(distribution)
+        return functools.partial(log_prob, distribution), ends
     family = getattr(distribution, "dist", None)
-    if family is None or family.name not in _LOG_DENSITIES:
+    if family is None or family.name not in _FAMILIES:
         raise ValueError(
             f"delay returns a distribution that JAX cannot differentiate. Return one of SciPy's "
-            f"{listed(_LOG_DENSITIES)}, a NumPyro distribution, or probabilities for 0, 1, 2... days."
+            f"{listed(_FAMILIES)}, a NumPyro distribution, or probabilities for 0, 1, 2... days."
         )
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = dict(zip(names, distribution.args, strict=False)) | distribution.kwds
-    if is_traced(location := given.pop("loc", 0)) or location != 0:
+    *shapes, location, scale = scipy_arguments(distribution).values()
+    if is_traced(location) or location != 0:
         raise ValueError("delay returns a distribution with a loc. Give its scale by name, as in gamma(3, scale=p.b).")
-    scale = given.pop("scale", 1.0)
-    return lambda x: _LOG_DENSITIES[family.name](x / scale, **given), hasattr(family, "pmf")
-
-
-# With SciPy's names, at a scale of 1. The continuous ones need no normalising constant.
-_LOG_DENSITIES: dict[str, Callable[..., Array]] = {
-    "expon": lambda x: -x,
-    "gamma": lambda x, a: (a - 1) * jnp.log(x) - x,
-    "lognorm": lambda x, s: -jnp.log(x) - (jnp.log(x) / s) ** 2 / 2,
-    # The exponent is capped where the density is zero anyway, so that its derivatives stay finite.
-    "weibull_min": lambda x, c: (c - 1) * jnp.log(x) - jnp.exp(jnp.minimum(c * jnp.log(x), 50)),
-    "poisson": lambda x, mu: jax.scipy.stats.poisson.logpmf(x, mu),
-    "nbinom": lambda x, n, p: jax.scipy.stats.nbinom.logpmf(x, n, p),
-}
+    return lambda x: _FAMILIES[family.name](x / scale, *shapes), None if hasattr(family, "pmf") else (0.0, math.inf)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
+from jax.scipy.special import gammaln
 
 from ..numerics import log
 
@@ -67,18 +68,27 @@ class NoiseFamily(eqx.Module):
         mean, spread = jax.tree.map(lambda x: np.where(is_known, x, 1), (mean, spread))
         return np.where(is_known, self._draw(random, mean, spread), np.nan)
 
+    def centre(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
+        """What an observation is expected to be, where the model's value is `mean`."""
+        return mean
+
+    def for_total(self, spread: Spread, rows: np.ndarray) -> Spread:
+        """The spread of the total of so many independent `rows` that each have this one. They need not be whole."""
+        return spread
+
     def residuals(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
-        """Pearson's residuals: each value less its mean, over its standard deviation."""
+        """Pearson's residuals: each value less what is expected, over its standard deviation."""
+        errors = values - self.centre(mean, spread)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(values == mean, 0, (values - mean) / np.sqrt(self.variance(mean, spread)))
+            return np.where(errors == 0, 0, errors / np.sqrt(self.variance(mean, spread)))
 
     def cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> tuple[np.ndarray, np.ndarray]:
         """P(Y < value) and P(Y <= value), between which a randomised quantile residual is drawn."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            at_most = self._cdf(values, mean, spread)
+            at_most = self.at_most(values, mean, spread)
             if not self.is_discrete:
                 return at_most, at_most
-            return np.where(values < 1, 0, self._cdf(np.maximum(values - 1, 0), mean, spread)), at_most
+            return np.where(values < 1, 0, self.at_most(np.maximum(values - 1, 0), mean, spread)), at_most
 
     def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         raise NotImplementedError
@@ -97,12 +107,16 @@ class NoiseFamily(eqx.Module):
     def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         raise NotImplementedError
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
+    def at_most(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
+        """P(Y <= value), exactly. A user's own noise may lack it."""
         raise NotImplementedError
 
 
 class NormalFamily(NoiseFamily):
     """The spread is the standard deviation."""
+
+    def for_total(self, spread: Spread, rows: np.ndarray) -> Spread:
+        return spread * np.sqrt(rows)
 
     def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return np.ones_like(mean) * spread**2
@@ -119,12 +133,15 @@ class NormalFamily(NoiseFamily):
     def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return random.normal(mean, spread)
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
+    def at_most(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return scipy.special.ndtr((values - mean) / spread)
 
 
 class LaplaceFamily(NoiseFamily):
     """The spread is the mean absolute error."""
+
+    def for_total(self, spread: Spread, rows: np.ndarray) -> Spread:
+        return spread * np.sqrt(rows)
 
     def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return np.ones_like(mean) * 2 * spread**2
@@ -141,7 +158,7 @@ class LaplaceFamily(NoiseFamily):
     def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return random.laplace(mean, spread)
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
+    def at_most(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return 0.5 - 0.5 * np.sign(values - mean) * np.expm1(-np.abs(values - mean) / spread)
 
 
@@ -153,6 +170,10 @@ class LogFamily(NoiseFamily):
     @property
     def is_positive(self) -> bool:
         return True
+
+    def for_total(self, spread: Spread, rows: np.ndarray) -> Spread:
+        # By matching the coefficient of variation (Fenton 1960).
+        return np.sqrt(np.log1p(np.expm1(spread**2) / rows))
 
     def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         if isinstance(self.base, NormalFamily):
@@ -178,8 +199,8 @@ class LogFamily(NoiseFamily):
     def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return mean * np.exp(self.base._draw(random, np.zeros_like(mean), spread))
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
-        return self.base._cdf(np.log(values), np.log(mean), spread)
+    def at_most(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
+        return self.base.at_most(np.log(values), np.log(mean), spread)
 
 
 class PoissonFamily(NoiseFamily):
@@ -202,7 +223,7 @@ class PoissonFamily(NoiseFamily):
     def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return _draw_poisson(random, mean)
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
+    def at_most(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return scipy.special.gammaincc(values + 1, mean)
 
 
@@ -210,6 +231,9 @@ class NegBinomialFamily(NoiseFamily):
     """The spread is phi, in the variance mean + mean^2 / phi."""
 
     omits_factorial = True
+
+    def for_total(self, spread: Spread, rows: np.ndarray) -> Spread:
+        return spread * rows
 
     def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return mean + mean**2 / spread
@@ -227,8 +251,46 @@ class NegBinomialFamily(NoiseFamily):
     def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return _draw_poisson(random, random.gamma(spread, np.maximum(mean, 0) / spread))
 
-    def _cdf(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
+    def at_most(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return scipy.special.betaincc(values + 1, spread, mean / (mean + spread))
+
+
+class BinomialFamily(NoiseFamily):
+    """The model's value is a probability, and the spread is the number tested, which is never estimated."""
+
+    @property
+    def is_discrete(self) -> bool:
+        return True
+
+    def is_usable(self, spread: Spread) -> Array:
+        return (spread >= 0).all(-1)
+
+    def root_information(self, values: Array, mean: Array, spread: Spread) -> tuple[Array, Spread]:
+        # The positives and the negatives, each as a Poisson count.
+        count = jnp.nan_to_num(values)
+        each = (
+            _root_poisson_information(count, spread * mean),
+            _root_poisson_information(spread - count, spread * (1 - mean)),
+        )
+        return jnp.where(jnp.isnan(values), 0, spread * jnp.hypot(*each)), jnp.zeros_like(spread)
+
+    def centre(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
+        return spread * mean
+
+    def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
+        return spread * mean * (1 - mean)
+
+    def _log_density(self, values: Array, mean: Array, spread: Array) -> Array:
+        tested = jax.lax.stop_gradient(spread)
+        negatives = jnp.maximum(tested - values, 0)
+        ways = gammaln(tested + 1) - gammaln(values + 1) - gammaln(negatives + 1)
+        return ways + _xlogy(values, mean) + _xlogy(negatives, 1 - mean)
+
+    def _draw(self, random: np.random.Generator, mean: np.ndarray, spread: Spread) -> np.ndarray:
+        return random.binomial(np.round(spread).astype(np.int64), np.clip(mean, 0, 1))
+
+    def at_most(self, values: np.ndarray, mean: np.ndarray, spread: Spread) -> np.ndarray:
+        return np.where(values >= spread, 1, scipy.special.betaincc(values + 1, spread - values, mean))
 
 
 def _draw_poisson(random: np.random.Generator, mean: np.ndarray) -> np.ndarray:

@@ -4,7 +4,15 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from ._families import LaplaceFamily, LogFamily, NegBinomialFamily, NoiseFamily, NormalFamily, PoissonFamily
+from ._families import (
+    BinomialFamily,
+    LaplaceFamily,
+    LogFamily,
+    NegBinomialFamily,
+    NoiseFamily,
+    NormalFamily,
+    PoissonFamily,
+)
 from ._settings import RowValue, checked_row_value
 
 
@@ -118,6 +126,25 @@ class NegBinomial(Noise):
 
     _family = NegBinomialFamily()
     _spread_name = "phi"
+
+
+@dataclasses.dataclass(frozen=True)
+class Binomial(Noise):
+    """The number who are positive among those tested, as in a survey. The model's value is their probability.
+
+    Args:
+        tested: A whole number, or an array with one for each row. Forecasts keep the last.
+    """
+
+    tested: RowValue
+
+    _family = BinomialFamily()
+    _spread_name = "tested"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.tested, str) or callable(self.tested):
+            raise TypeError(f"Binomial's tested is {self.tested!r:.60}. Give a whole number, or one for each row.")
+        super().__post_init__()
 
 
 def is_least_squares(noise: Noise) -> bool:

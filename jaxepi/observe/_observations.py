@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,21 +16,22 @@ from ..model import (
     Schedule,
     as_floats,
     dynamics_of,
-    labels_of,
     resolve_dates,
-    slices_of,
 )
-from ..runtime import float_type, is_traced, suggestion, warn
-from ._clock import Start, TimesLike, after, are_dates, as_times, is_date, on_clock, time_text, weekday_of
+from ..runtime import float_type, is_traced, warn
+from ._clock import Start, TimesLike, after, are_dates, as_times, is_date, is_pandas, on_clock, time_text, weekday_of
 from ._custom import CustomFamily
+from ._dating import stated_periods
 from ._delays import Delay
 from ._formulas import Parameters, RowFunction
+from ._labels import as_pandas, in_row_order, row_labels
 from ._model import ObservationModel, StartTime
 from ._observed import Observed, as_list
-from ._periods import PeriodLike, Periods, checked_period, stated_periods
+from ._periods import NEARLY_EVEN, Period, PeriodLike, Periods, checked_period
 from ._regions import Regions
-from ._series import Lattice, Reporting, SeriesModel, Windows
+from ._series import Lattice, Parts, Reporting, SeriesModel, Windows
 from ._settings import Setting
+from ._sources import columns_of, sources_of
 from ._weekdays import RATIO_BOUNDS, Weekdays
 
 # A period's start that misses another time by less than this fraction of its length misses it only by rounding.
@@ -39,11 +40,12 @@ _ROUNDING = 1e-9
 _LEAST_REACH = 365
 
 
-class _Edges(NamedTuple):
-    """The rows of one series on the model's clock. Levels have no `starts`."""
+class PredictedRows(NamedTuple):
+    """Rows to predict: their `times` as given, the `model` of them, and each series' `periods`."""
 
-    starts: np.ndarray | None
-    ends: np.ndarray
+    times: np.ndarray
+    model: ObservationModel
+    periods: list[Periods]
 
 
 class Observations:
@@ -57,6 +59,7 @@ class Observations:
         t0: The start: None, a number, a date or the name of a parameter.
         free: The shape of each parameter to be estimated, to which the caller must add `own_parameters`. With None,
             weekday factors that `params` lacks are left to be profiled out.
+        scales_by_day: With False, a scale is read once for a whole row, at its end.
 
     Attributes:
         series: Each `Observed`.
@@ -76,13 +79,15 @@ class Observations:
         y0: InitialState | None,
         t0: Start = None,
         free: Mapping[str, tuple[int, ...]] | None = None,
+        scales_by_day: bool = True,
     ) -> None:
         self.series = as_list(observed)
         self.regions = Regions.of(self.series)
         params = self.regions.aligned(params, "params")
         self._dynamics = dynamics_of(model, params)
-        self._sources = [self._source_of(one) for one in self.series]
-        self._are_flows = [source in self._dynamics.flow_shapes for source in self._sources]
+        self._sources = [sources_of(one._parts, self._dynamics) for one in self.series]
+        self._are_flows = [any(name in self._dynamics.flow_shapes for name in own) for own in self._sources]
+        self._scales_by_day = scales_by_day
         self.periods = [one._periods(is_flow) for one, is_flow in zip(self.series, self._are_flows, strict=True)]
         self.origin, self._t0 = _clock(self.periods, t0)
         self.params = self._with_dates_resolved(params)
@@ -91,11 +96,10 @@ class Observations:
         self._parameters = Parameters(self._dynamics, self.params, free or {})
         self._schedules: dict[str, Any] = {}
         self._reportings = [self._reporting(i) for i in range(len(self.series))]
-        self.model = self._model_for(self.periods)
+        self.model = self._model_for(self.periods, self._reportings)
         for i in range(len(self.series)):
             self._check_against_model(i)
-        for doubt in dict.fromkeys(periods.doubt for periods in self.periods if periods.doubt):
-            warn(doubt)
+        _warn_of(periods.doubt for periods in self.periods)
 
     @property
     def values(self) -> list[Any]:
@@ -116,25 +120,58 @@ class Observations:
             if one.weekdays
         }
 
-    def at(self, ts: TimesLike, period: PeriodLike = None) -> tuple[np.ndarray, ObservationModel]:
-        """The times `ts`, checked, and the model of every series at them, for forecasts.
+    def at(self, ts: TimesLike, period: PeriodLike = None) -> PredictedRows:
+        """Whole counts of every series at the times `ts`.
 
-        The new rows are dated as the data's are. Whatever the data give row by row is carried on from the last row.
+        With a `period`, the rows end at `ts`. Without, they are dated and measured as the data's are. Whatever the
+        data give row by row is carried on from the last row.
         """
         times = self.checked_times(ts)
-        stated = stated_periods(ts, times, {})
-        period = checked_period(period, len(times))
-        periods = []
-        for own in self.periods:
-            if are_dates(own.ends) and not are_dates(times):
-                # A number is a time on the clock, at which the period ends.
-                calendar = own.calendar and own.calendar._replace(is_dated_by_start=False)
-                new = own._replace(calendar=calendar).continued(after(self.origin, times))
-            else:
-                new = stated or own.continued(times)
-            periods.append(new.with_period(period))
+        stated = stated_periods(ts, times)
+        lengths = checked_period(in_row_order(as_pandas(period), row_labels(ts, None, times)), len(times))
+        periods = [self._predicted_periods(i, times, stated, lengths) for i in range(len(self.series))]
+        doubts = [new.doubt for new, is_flow in zip(periods, self._are_flows, strict=True) if is_flow]
+        for one, own, new, reporting in zip(self.series, self.periods, periods, self._reportings, strict=True):
             self.check_started(new.ends)
-        return times, self._model_for(periods)
+            if new.ends.max() > own.ends[-1] and reporting.scale.falls_at_the_end:
+                doubts.append(
+                    f"The scale of {one._label!r} falls in its last rows, and the whole forecast keeps the last "
+                    "value. If those rows are only incomplete so far, give that as Observed(completeness=...). "
+                    "If reporting has fallen for good, give the scale as a schedule."
+                )
+        _warn_of(doubts)
+        reportings = [
+            dataclasses.replace(one, delay=self._delay(i, periods[i]), completeness=None)
+            for i, one in enumerate(self._reportings)
+        ]
+        return PredictedRows(times, self._model_for(periods, reportings), periods)
+
+    def _predicted_periods(self, i: int, times: np.ndarray, stated: Periods | None, period: Period) -> Periods:
+        own = self.periods[i]
+        own_times = self.series[i]._times
+        # Beside dated data, a number is a time on the clock, at which the period ends.
+        is_on_clock = are_dates(own.ends) and not are_dates(times)
+        ends = stated.ends if stated else times
+        ends = after(self.origin, ends) if is_on_clock else ends
+        if period is None:
+            if stated:
+                return Periods(ends, stated.lengths)
+            return own.ending_at(ends) if is_on_clock else own.continued(own_times, times)
+        new = own.stated_for(ends, period)
+        if stated or is_on_clock or not own.might_begin_at(own_times, new):
+            return new
+        return new._replace(
+            doubt=f"With period=, each count ends at its date, such as {time_text(times[0])}, though the data's begin "
+            "at theirs. For rows like the data's, leave period out; or give ts as a PeriodIndex."
+        )
+
+    def rows_in(self, i: int, periods: Periods) -> np.ndarray:
+        """How many of a series' own rows each of these periods amounts to: 1, if the data have such lengths."""
+        own = self.periods[i].lengths
+        if own is None or periods.lengths is None or not self._are_flows[i]:
+            return np.ones(len(periods.ends))
+        is_usual = (own.min() / NEARLY_EVEN <= periods.lengths) & (periods.lengths <= own.max() * NEARLY_EVEN)
+        return np.where(is_usual, 1, periods.lengths / own.mean())
 
     def checked_times(self, ts: TimesLike) -> np.ndarray:
         """The argument `ts` as numbers or dates."""
@@ -157,17 +194,6 @@ class Observations:
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         return self._dynamics.states.shapes | self._dynamics.flow_shapes
 
-    def _source_of(self, observed: Observed) -> str | None:
-        """The state or flow that a series reads, or None for a function."""
-        if callable(observed.of):
-            return None
-        if observed.of not in self._shapes and observed.of.replace(" ", "") not in labels_of(self._shapes):
-            hint = "" if self._dynamics.routes else " To observe a flow, make the model with Model.from_flows."
-            raise ValueError(
-                f"of is {observed.of!r}, which is not a state or a flow. {suggestion(observed.of, self._shapes)}{hint}"
-            )
-        return observed.of if observed.of in self._shapes else observed.of.rpartition("[")[0].strip()
-
     def _with_dates_resolved(self, params: Params) -> dict[str, Any]:
         if self.origin is None:
             return dict(params)
@@ -184,6 +210,9 @@ class Observations:
             formula=RowFunction.of(observed.of, "of", self._parameters, rows) if callable(observed.of) else None,
             delay=self._delay(i, self.periods[i]),
             scale=self._setting(i, observed.scale, "scale"),
+            completeness=None
+            if observed._completeness is None
+            else self._setting(i, observed._completeness, "completeness"),
             weekdays=self._weekdays(i),
             noise=noise,
             spread=None if observed._spread is None else self._setting(i, observed._spread, "the noise's parameter"),
@@ -223,7 +252,7 @@ class Observations:
             return None
         ends, lengths = self.periods[i][:2]
         is_daily = lengths is None or not self._are_flows[i] or (np.round(lengths) == 1).all()
-        if not is_daily or len(set(weekday_of(ends))) < min(2, len(ends)):
+        if observed.weekday is True and (not is_daily or len(set(weekday_of(ends))) < min(2, len(ends))):
             raise ValueError(f"weekday is for daily data, but {observed._label!r} is not daily. Leave it out.")
         is_alone = sum(one.weekday is True for one in self.series) == 1
         weekdays = Weekdays.of(observed.weekday, ends, observed._values, "weekday" if is_alone else f"weekday{i}")
@@ -231,53 +260,75 @@ class Observations:
             return weekdays.profiled()
         return weekdays
 
-    def _edges(self, periods: Sequence[Periods]) -> list[_Edges]:
+    def _parts(self, periods: Sequence[Periods]) -> list[Parts]:
         ends = [on_clock(own.ends, self.origin) for own in periods]
         known = np.unique(np.concatenate(ends))
-        edges = []
-        for observed, own, end, is_flow in zip(self.series, periods, ends, self._are_flows, strict=True):
-            if not is_flow:
-                edges.append(_Edges(None, end))
-                continue
-            if own.lengths is None:
-                raise ValueError(f"One time does not say how long {observed.of!r} was counted for. Give period=.")
-            start = end - own.lengths
-            rounding = _ROUNDING * own.lengths
-            nearest = known[np.searchsorted(known, start - rounding)]
-            edges.append(_Edges(np.where(nearest - start <= rounding, nearest, start), end))
-        return edges
+        each = []
+        for i, (own, end) in enumerate(zip(periods, ends, strict=True)):
+            parts = Parts(None, end, np.ones(len(end), int))
+            if self._are_flows[i]:
+                if own.lengths is None:
+                    raise ValueError(
+                        f"One time does not say how long {self.series[i].of!r} was counted for. Give period=."
+                    )
+                start = end - own.lengths
+                rounding = _ROUNDING * own.lengths
+                nearest = known[np.searchsorted(known, start - rounding)]
+                parts = parts._replace(starts=np.where(nearest - start <= rounding, nearest, start))
+                if self._differs_by_day(i, is_data=own is self.periods[i]):
+                    parts = parts.by_day(are_days=self.origin is not None or bool(self._reportings[i].weekdays))
+            each.append(parts)
+        return each
 
-    def _model_for(self, periods: Sequence[Periods]) -> ObservationModel:
-        reportings = self._reportings
-        if periods is not self.periods:
-            reportings = [
-                dataclasses.replace(one, delay=self._delay(i, periods[i])) for i, one in enumerate(reportings)
-            ]
-        edges = self._edges(periods)
+    def _differs_by_day(self, i: int, *, is_data: bool) -> bool:
+        """Whether a series' factors can differ within a row."""
+        reporting = self._reportings[i]
+        scale = reporting.scale
+        if scale.table is not None:
+            varies = scale.table.shape[1] > 1 and not is_data
+        else:
+            in_time = scale.formula or callable((self.params | self._schedules).get(str(scale.name)))
+            varies = bool(in_time) and self._scales_by_day
+        return varies or reporting.weekdays is not None
+
+    def _data_rows(self, i: int, periods: Periods, ends: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The row of the data that each part lies in. Rows may overlap, so one that is the data's own keeps itself."""
+        own = self.periods[i]
+        rows = own.rows_at(periods.ends)
+        is_own = own.ends[rows] == periods.ends
+        if own.lengths is not None and periods.lengths is not None:
+            is_own &= own.lengths[rows] == periods.lengths
+        return np.where(np.repeat(is_own, counts), np.repeat(rows, counts), own.rows_at(ends))
+
+    def _model_for(self, periods: Sequence[Periods], reportings: Sequence[Reporting]) -> ObservationModel:
+        parts = self._parts(periods)
         lattices = [
-            Lattice.of(*own, one.delay, self._known_start) if one.delay else None
-            for one, own in zip(reportings, edges, strict=True)
+            Lattice.of(own.starts, own.ends, one.delay, self._known_start) if one.delay else None
+            for one, own in zip(reportings, parts, strict=True)
         ]
-        times = [part for own in edges for part in own if part is not None]
+        times = [edges for own in parts for edges in (own.starts, own.ends) if edges is not None]
         ts = np.unique(np.concatenate(times + [lattice.times for lattice in lattices if lattice]))
-        needed = {*self._sources, *(self._dynamics.states.names if any(one.reads_state for one in reportings) else ())}
+        needed = {name for sources in self._sources for name in sources}
+        needed.update(self._dynamics.states.names if any(one.reads_state for one in reportings) else ())
         saved = {name: shape for name, shape in self._shapes.items() if name in needed}
 
         series = []
-        for i, (reporting, lattice, (starts, ends)) in enumerate(zip(reportings, lattices, edges, strict=True)):
-            last = np.searchsorted(ts, lattice.times if lattice else ends)
+        for i, (reporting, lattice, own) in enumerate(zip(reportings, lattices, parts, strict=True)):
+            last = np.searchsorted(ts, lattice.times if lattice else own.ends)
             before = None
-            if starts is not None:
-                before = np.concatenate([last[:1], last[:-1]]) if lattice else np.searchsorted(ts, starts)
+            if own.starts is not None:
+                before = np.concatenate([last[:1], last[:-1]]) if lattice else np.searchsorted(ts, own.starts)
+            ends = own.ends if self.origin is None else after(self.origin, own.ends)
             series.append(
                 SeriesModel(
                     reporting=reporting,
                     outputs=Windows.between(before, last),
                     delayed=lattice.rows if lattice else None,
-                    ends=np.searchsorted(ts, ends).astype(np.int32),
-                    data_rows=self.periods[i].rows_at(periods[i].ends).astype(np.int32),
-                    days=weekday_of(periods[i].ends).astype(np.int32),
-                    columns=_columns(self.series[i].of, saved),
+                    rows=own.rows,
+                    ends=np.searchsorted(ts, own.ends).astype(np.int32),
+                    data_rows=self._data_rows(i, periods[i], ends, own.counts).astype(np.int32),
+                    days=weekday_of(ends).astype(np.int32),
+                    columns=columns_of(self._sources[i], saved),
                     phases=lattice.phases if lattice else 1,
                 )
             )
@@ -330,19 +381,16 @@ def _clock(periods: Sequence[Periods], t0: Start) -> tuple[np.datetime64 | None,
     return origin, StartTime(number, None)
 
 
-def _columns(of: Any, saved: Mapping[str, tuple[int, ...]]) -> tuple[int, int]:
-    """The range of the solver's columns that holds a state, a flow or one element."""
-    if callable(of):
-        return 0, 0
-    if of in saved:
-        return slices_of(saved)[of].start, slices_of(saved)[of].stop
-    column = labels_of(saved).index(of.replace(" ", ""))
-    return column, column + 1
+def _warn_of(doubts: Iterable[str]) -> None:
+    for doubt in dict.fromkeys(filter(None, doubts)):
+        warn(doubt)
 
 
 def _aligned_start(regions: Regions, y0: InitialState | None) -> InitialState:
     if y0 is None:
         raise TypeError("y0 is None. Give a mapping from state to value, or a function of p that returns one.")
+    if is_pandas(table := as_pandas(y0), "DataFrame") and all(isinstance(name, str) for name in table):
+        y0 = dict(table.items())
     if not callable(y0):
         return regions.aligned(y0, "y0") if isinstance(y0, Mapping) else y0
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..model import as_mapping, common_shape
 from ..runtime import array_module, index_text, listed, suggestion
 from ._clock import is_pandas
+from ._labels import as_pandas
 from ._observed import Observed
 
 if TYPE_CHECKING:
@@ -96,7 +97,10 @@ class Regions:
         """A mapping in which each Series or dict keyed by region is put in the order of the data's columns."""
         result = as_mapping(named, what)
         for name, value in result.items():
-            if self._is_keyed_by_region(value):
+            value = as_pandas(value)
+            if is_pandas(value, "DataFrame") and self.labels is not None and self.labels.isin(value.index).any():
+                result[name] = value.iloc[self._positions(value.index, f"{what}[{name!r}]")]
+            elif self._is_keyed_by_region(value):
                 keys = list(value.keys())
                 is_unlabelled = keys == list(range(len(keys))) and not set(self.labels) <= set(keys)
                 positions = keys if is_unlabelled else self._positions(keys, f"{what}[{name!r}]")

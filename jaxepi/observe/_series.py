@@ -21,6 +21,7 @@ from ._weekdays import Weekdays
 _DECIMALS = 7
 # A delayed series may need this many outputs from the solver, which take about a second for each member.
 _MOST_LATTICE_POINTS = 2_000_000
+_MOST_PARTS = 366
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +59,35 @@ class Windows(NamedTuple):
 
     def __call__(self, inputs: Float[Array, "member input"]) -> Float[Array, "member result"]:
         return jnp.where(self.is_used[None], inputs[:, self.positions], 0).sum(-1)
+
+
+class Parts(NamedTuple):
+    """Rows on the model's clock, or the days within them. Levels have no `starts`."""
+
+    starts: np.ndarray | None
+    ends: np.ndarray
+    counts: Int[np.ndarray, " row"]
+
+    def by_day(self, *, are_days: bool) -> "Parts":
+        """Whole units back from each row's end. What is left over goes to its first day.
+
+        Unless the units `are_days`, they may be as fine as seconds, so no row has more parts than a year has days.
+        """
+        assert self.starts is not None
+        lengths = self.ends - self.starts
+        units = np.ones_like(lengths) if are_days else np.maximum(lengths / _MOST_PARTS, 1)
+        counts = np.maximum(np.round(lengths / units).astype(int), 1)
+        lasts = np.cumsum(counts) - 1
+        back = np.repeat(lasts, counts) - np.arange(counts.sum())
+        ends = np.repeat(self.ends, counts) - back * np.repeat(units, counts)
+        starts = np.roll(ends, 1)
+        starts[lasts - counts + 1] = self.starts
+        return Parts(starts, ends, counts)
+
+    @property
+    def rows(self) -> Windows | None:
+        lasts = np.cumsum(self.counts) - 1
+        return Windows.between(lasts - self.counts, lasts) if self.counts.max() > 1 else None
 
 
 class Lattice(NamedTuple):
@@ -101,6 +131,7 @@ class Reporting:
         formula: What is observed, if that is a function.
         delay: The delay of its reports, if any.
         scale: The factor on its value.
+        completeness: A further factor, on the data's own rows only.
         weekdays: The factors for the days of the week, if any.
         noise: The family of its noise.
         spread: The noise's own parameter. None leaves it to least squares.
@@ -109,13 +140,14 @@ class Reporting:
     formula: RowFunction | None
     delay: Delay | None
     scale: Setting
+    completeness: Setting | None
     weekdays: Weekdays | None
     noise: NoiseFamily
     spread: Setting | None
 
     @property
     def settings(self) -> list[Setting]:
-        return [self.scale] if self.spread is None else [self.scale, self.spread]
+        return [one for one in (self.scale, self.completeness, self.spread) if one]
 
     @property
     def reads(self) -> list[str]:
@@ -133,24 +165,28 @@ class Reporting:
 class SeriesModel:
     """A series at given times.
 
+    A row is made of parts: its days, if its factors differ from day to day, and otherwise just itself.
+
     Attributes:
         reporting: What does not depend on those times.
-        outputs: Gives the rows from the trajectory's outputs or, with a delay, gives the values on the lattice.
-        delayed: With a delay, gives the rows from the delayed values on the lattice.
-        ends: The position among the outputs of each row's end.
+        outputs: Gives the parts from the trajectory's outputs or, with a delay, gives the values on the lattice.
+        delayed: With a delay, gives the parts from the delayed values on the lattice.
+        rows: Gives the rows from the parts, unless each is one part.
+        ends: The position among the outputs of each part's end.
         data_rows: See `Readings`.
-        days: Each row's day of the week.
-        columns: The range of the trajectory's columns that is added up, unless a formula is observed.
+        days: Each part's day of the week.
+        columns: The trajectory's columns that are added up, in order, unless a formula is observed.
         phases: See `Lattice`.
     """
 
     reporting: Reporting
     outputs: Windows
     delayed: Windows | None
-    ends: Int[Any, " time"]
-    data_rows: Int[Any, " time"]
-    days: Int[Any, " time"]
-    columns: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    rows: Windows | None
+    ends: Int[Any, " part"]
+    data_rows: Int[Any, " part"]
+    days: Int[Any, " part"]
+    columns: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     phases: int = dataclasses.field(metadata={"static": True})
 
     def expected(
@@ -167,7 +203,11 @@ class SeriesModel:
     def source(self, trajectory: Trajectory, params: Params) -> Float[Array, "member result"]:
         """What is observed, in each window of `outputs`, before any delay."""
         if not self.reporting.formula:
-            return self.outputs(trajectory.ys[..., slice(*self.columns)].sum(-1))
+            first, last = self.columns[0], self.columns[-1]
+            is_run = last - first + 1 == len(self.columns)
+            return self.outputs(
+                trajectory.ys[..., slice(first, last + 1) if is_run else np.array(self.columns)].sum(-1)
+            )
         at = self.outputs.positions[:, 0]
         data_rows = jnp.zeros_like(at) if self.reporting.delay else self.data_rows
         return self.reporting.formula(trajectory.ts[at], trajectory.states(at), params, data_rows)
@@ -175,13 +215,18 @@ class SeriesModel:
     def reported(
         self, values: Array, trajectory: Trajectory, params: Params, region: Array | None
     ) -> tuple[Float[Array, "member time"], Spread]:
-        """The means and the spread, from the `values` after any delay."""
+        """The means and the spread, from the parts' `values` after any delay."""
         reporting = self.reporting
         states = trajectory.states(self.ends) if reporting.reads_state else None
         readings = Readings(trajectory.ts[self.ends], self.data_rows, states, region)
         means = values * reporting.scale(params, readings)
         if reporting.weekdays:
             means = means * jnp.asarray(reporting.weekdays.factors(params)).reshape(-1, 7)[:, self.days]
+        if reporting.completeness:
+            means = means * reporting.completeness(params, readings)
+        if self.rows:
+            means = self.rows(means)
+            readings = readings.take(self.rows.positions[:, 0])
         if isinstance(reporting.noise, CustomFamily):
             return means, {name: parameter_at(name, params, readings.ts) for name in reporting.noise.reads}
         return means, reporting.spread and reporting.spread(params, readings)

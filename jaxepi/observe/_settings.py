@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from ..model import Schedule, as_floats, is_schedule
 from ..runtime import is_traced, map_members, shared
-from ._clock import is_pandas
 from ._formulas import RowFunction
+from ._labels import as_pandas, is_table
 
 # A number, the name of a parameter, a schedule, an array with a value for each row, or a function of (t, p).
 RowValue = ArrayLike | str | Callable[..., Any]
@@ -24,7 +24,7 @@ class Readings(NamedTuple):
     """Where a setting is read.
 
     Attributes:
-        ts: The end of each row's period, on the model's clock.
+        ts: The end of each row, or of each of its days, on the model's clock.
         data_rows: The row of the data that lends it the values given row by row. Forecasts take the last.
         states: The state at `ts`, if some function reads it.
         region: Each member's region, as a flat index.
@@ -34,6 +34,10 @@ class Readings(NamedTuple):
     data_rows: Int[Array, " time"]
     states: Float[Array, "member time state"] | None
     region: Int[Array, " member"] | None
+
+    def take(self, which: Int[Array, " time"]) -> "Readings":
+        states = None if self.states is None else self.states[:, which]
+        return Readings(self.ts[which], self.data_rows[which], states, self.region)
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +56,16 @@ class Setting:
     @property
     def varies_by_region(self) -> bool:
         return self.table is not None and len(self.table) > 1
+
+    @property
+    def falls_at_the_end(self) -> bool:
+        """Whether a table ends as the completeness of late reports does, well below all its earlier values."""
+        if self.table is None or self.table.shape[1] < 3:
+            return False
+        earlier = self.table[:, : -max(self.table.shape[1] // 4, 1)]
+        before, last = self.table[:, -2:].T
+        drop = earlier.min(1) - last
+        return bool(((drop > np.ptp(earlier, axis=1) + 1e-6 * last) | ((drop > 0) & (last < 0.8 * before))).any())
 
     def __call__(self, params: Mapping[str, Any], readings: Readings) -> Float[Array, "member time"]:
         """Either axis has length 1 if the value is the same all along it."""
@@ -84,8 +98,8 @@ def checked_row_value(value: Any, what: str) -> Any:
         raise ValueError(f"{what} is a schedule with batch axes. Put it in params, and give its name here.")
     if isinstance(value, str) or callable(value):
         return value
-    if is_pandas(value, "Series", "DataFrame"):
-        return value.copy()
+    if is_table(table := as_pandas(value)):
+        return table.copy()
     try:
         array = as_floats(value, what, copy=True)
     except TypeError:

@@ -16,7 +16,7 @@ from ._density import pointwise_log_density
 from ._families import Spread
 from ._model import Expected, ObservationModel
 from ._observations import Observations
-from ._series import SeriesModel, Trajectory
+from ._series import SeriesModel, Trajectory, Windows
 
 History = Float[Array, "member memory column"]
 
@@ -92,21 +92,31 @@ def _spans(series: SeriesModel) -> tuple[np.ndarray, np.ndarray]:
     if series.reporting.delay and series.delayed:
         earliest = series.delayed.positions[:, -1] - series.phases * (series.reporting.delay.lags - 1)
         firsts, lasts = firsts[np.maximum(earliest, 0)], lasts[series.delayed.positions[:, 0]]
-    return np.minimum(firsts, series.ends), np.maximum(lasts, series.ends)
+    firsts, lasts = np.minimum(firsts, series.ends), np.maximum(lasts, series.ends)
+    if series.rows:
+        return firsts[series.rows.positions.min(1, where=series.rows.is_used, initial=len(firsts))], lasts[
+            series.rows.positions[:, 0]
+        ]
+    return firsts, lasts
 
 
 def _expected_row(
     series: SeriesModel, row: Int[Array, " 1"], first: Array, recent: Trajectory, params: Params, region: Array
 ) -> tuple[Float[Array, "member 1"], Spread]:
     """`SeriesModel.expected` for one row, from the outputs that begin with the `first`."""
+    parts = row
+    rows = None
+    if series.rows:
+        parts = series.rows.positions[row].ravel()
+        rows = Windows(jnp.arange(len(parts))[None], series.rows.is_used[row])
     own = dataclasses.replace(
-        series, ends=series.ends[row] - first, data_rows=series.data_rows[row], days=series.days[row]
+        series, rows=rows, ends=series.ends[parts] - first, data_rows=series.data_rows[parts], days=series.days[parts]
     )
     delay = series.reporting.delay
     if not (delay and series.delayed):
-        values = dataclasses.replace(own, outputs=series.outputs.take(row, first)).source(recent, params)
+        values = dataclasses.replace(own, outputs=series.outputs.take(parts, first)).source(recent, params)
         return own.reported(values, recent, params, region)
-    cells = series.delayed.take(row)
+    cells = series.delayed.take(parts)
     lagged = cells.positions[..., None] - series.phases * jnp.arange(delay.lags)
     # As in `convolved`, the first value of a phase also stands for all earlier ones.
     lagged = jnp.where(lagged < 0, lagged % series.phases, lagged)

@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ._noise import Laplace, LogNormal, NegBinomial, Noise, Normal, Poisson
+from ._noise import Binomial, Laplace, LogNormal, NegBinomial, Noise, Normal, Poisson
 from ._observed import Observed
 from ._periods import Calendar, Periods
 
-_WITH_SPREAD: dict[str, Any] = {"Normal": Normal, "LogNormal": LogNormal, "NegBinomial": NegBinomial}
+_WITH_SPREAD: dict[str, Any] = {
+    "Normal": Normal,
+    "LogNormal": LogNormal,
+    "NegBinomial": NegBinomial,
+    "Binomial": Binomial,
+}
 
 
 def describe(observed: Observed) -> dict[str, Any]:
@@ -37,6 +42,7 @@ def describe(observed: Observed) -> dict[str, Any]:
         "calendar": stated and stated.calendar and list(stated.calendar),
         "has_frequency": observed._has_frequency,
         "weekday": observed.weekday,
+        "completeness": observed._completeness,
         **_describe_delay(observed.delay),
     }
 
@@ -51,7 +57,10 @@ def restore(description: Mapping[str, Any]) -> Observed:
         description["period"],
         delay=_restore_delay(description),
         weekday=description["weekday"],
+        completeness=description.get("completeness"),
     )
+    # The index that could raise a doubt, or settle it, is gone.
+    observed._doubt = ""
     observed._label = str(description["label"])
     observed._has_frequency = bool(description["has_frequency"])
     if description["regions"] is not None:

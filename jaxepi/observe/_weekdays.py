@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..model import as_floats
 from ..runtime import array_module, is_traced
 from ._clock import are_dates, weekday_of
+from ._labels import by_weekday
 
 # The bounds of a day's ratio to the reference day. The lower one serves days on which nothing is ever reported.
 RATIO_BOUNDS = (1e-4, 100.0)
@@ -83,7 +84,7 @@ def checked_weekday(weekday: Any) -> Any:
     """False, True, or a copy of seven factors."""
     if weekday is None or isinstance(weekday, bool | np.bool_):
         return bool(weekday)
-    factors = as_floats(weekday, "weekday", copy=True)
+    factors = as_floats(by_weekday(weekday), "weekday", copy=True)
     if factors.shape != (7,) or not (is_traced(factors) or (factors.min() >= 0 and 0 < factors.sum() < np.inf)):
         raise ValueError(f"weekday is {weekday!r:.60}. Give True, or seven known factors with Monday first.")
     return factors

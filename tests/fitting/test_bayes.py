@@ -55,6 +55,7 @@ def test_a_random_walk_agrees_with_the_fit_and_serves_loo():
     params = {"beta": je.random_walk(every=10), "gamma": 0.2, "N": 1e6, "I0": 100, "rho": 0.4}
     data = counts(beta=lambda t: [0.5, 0.3, 0.22, 0.35][min(int(t // 10), 3)], N=1e6, I0=100)
     data[5] = np.nan
+    data = pd.Series(data, pd.date_range("2020-03-01", periods=40, unit="us").to_numpy())
     fit = je.fit(SIR, params, start, cases(data), {"beta": (0.01, 5)})
     priors = {"beta": stats.lognorm(1, scale=0.4)}
     result = je.fitting.sample_posterior(SIR, params, start, cases(data), priors, chains=2, draws=300, warmup=150)
@@ -64,6 +65,10 @@ def test_a_random_walk_agrees_with_the_fit_and_serves_loo():
     assert 0.3 < result.posterior["beta_step"].median() < 0.6
     terms = result.log_likelihood["observed"]
     assert terms.shape == (2, 300, 39)
+    pd.testing.assert_series_equal(
+        result.observed_data["observed"].swap_dims(observation="time").to_series(), data.dropna(), check_names=False
+    )
+    assert list(result.posterior["beta_time"].dt.day) == [29, 10, 20, 30]
     # On average, draws lie half a unit below the peak for each unknown.
     assert terms.sum("observation").mean() == pytest.approx(fit.loglik - 2, abs=0.5)
     with warnings.catch_warnings():

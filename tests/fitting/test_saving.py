@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from tests.fitting.outbreak import DAYS, FIXED, FREE, SIR, cases, counts, fitted, start
+from tests.fitting.outbreak import DAYS, FIXED, FREE, SIR, cases, counts, fitted, means, start
 
 # Made once from `counts()`, by the function below. Every later release must read it.
 VERSION_1 = Path(__file__).with_name("version_1.fit")
@@ -77,6 +77,12 @@ def test_a_file_of_version_1_opens():
     assert fit.params["beta"].values.shape == (2, 3)
 
 
+def test_a_file_of_version_1_still_reads_its_scale_at_the_end_of_each_row():
+    fit = je.load_fit(VERSION_1.with_name("weekly_scale_1.fit"))
+    weeks = np.arange(7.0, 43, 7)
+    np.testing.assert_allclose(fit.predict(), means(weeks, rho=0.2 + weeks / 105, beta=fit.params["beta"]), rtol=1e-6)
+
+
 def test_functions_are_asked_for_and_checked(saved):
     with pytest.raises(ValueError, match=r"Give load_fit y0=\.\.\. again"):
         je.load_fit(saved)
@@ -85,8 +91,8 @@ def test_functions_are_asked_for_and_checked(saved):
 
 
 def test_a_later_version_is_refused(saved):
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
-        je.load_fit(rewritten(saved, lambda document: document.update(version=2, arguments=None)), y0=start)
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        je.load_fit(rewritten(saved, lambda document: document.update(version=3, arguments=None)), y0=start)
 
 
 @pytest.mark.parametrize(
@@ -99,6 +105,10 @@ def test_a_later_version_is_refused(saved):
         lambda path: rewritten(path, lambda document: document.pop("optimum")),
         lambda path: rewritten(path, lambda document: document["optimum"].update(points=document["optimum"]["loglik"])),
         lambda path: rewritten(path, lambda document: document["arguments"].update(model={"type": "new kind"})),
+        lambda path: rewritten(path, lambda document: document["arguments"].update(scales=None)),
+        lambda path: rewritten(path, lambda document: document["arguments"].update(free=[], shared=None)),
+        lambda path: rewritten(path, lambda document: document["arguments"].update(observed="cases")),
+        lambda path: rewritten(path, lambda document: document["optimum"].update(starts=document["optimum"]["loglik"])),
     ],
 )
 def test_a_damaged_file_is_refused(saved, damage):

@@ -140,9 +140,10 @@ def test_where_the_data_are_silent_the_bootstrap_draws_from_the_prior():
 
 
 def test_each_scipy_density_is_scipys_up_to_a_constant():
-    from jaxepi.fitting.problem._priors import _LOG_DENSITIES, prior_for
+    from jaxepi.fitting.problem import prior_for
+    from jaxepi.observe import LOG_DENSITIES
 
-    for name in _LOG_DENSITIES:
+    for name in LOG_DENSITIES:
         family = getattr(stats, name)
         frozen = family(*[0.7, 2.5][: family.numargs], loc=0.2, scale=1.5)
         x = frozen.ppf([0.1, 0.5, 0.9])

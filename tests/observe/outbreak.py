@@ -34,11 +34,11 @@ def infected(starts, ends, **rates):
     return solved(ends, **rates)[2] - solved(starts, **rates)[2]
 
 
-def means(data=(DAYS, np.zeros(70)), of="infection", params=PARAMS, t0=None, at=None, **options):  # noqa: B008
-    """What is expected of each row, or at the times `at`."""
+def means(data=(DAYS, np.zeros(70)), of="infection", params=PARAMS, t0=None, at=None, over=None, **options):  # noqa: B008
+    """What is expected of each row, or at the times `at`, each counted `over` so long."""
     observed = data if isinstance(data, Observed) else Observed(data, of, Normal(1), **options)
     observations = Observations(SIR, observed, params, Y0, t0)
-    model = observations.model if at is None else observations.at(at)[1]
+    model = observations.model if at is None else observations.at(at, over).model
     members = model.bind(observations.params, Y0)
     ys, _ = problem.solved(model, members, Method.of(1e-10))
     return np.asarray(model.expected(ys, members).means[0][0])

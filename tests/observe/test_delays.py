@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxepi import loglik
-from jaxepi.observe import Observed, Poisson
+from jaxepi.observe import Observations, Observed, Poisson
 from tests.observe.outbreak import DAYS, PARAMS, SIR, Y0, infected, means, solved
 
 QUANTILES = (np.arange(4000) + 0.5) / 4000
@@ -81,3 +81,44 @@ def test_a_delay_is_differentiated(delay):
 def test_a_bad_delay_is_named(delay, error, words):
     with pytest.raises(error, match=words):
         means((DAYS, np.ones(70)), delay=delay)
+
+
+@pytest.fixture
+def dist():
+    """NumPyro's distributions, which without validation do not look at their support."""
+    numpyro = pytest.importorskip("numpyro")
+    with numpyro.validation_enabled(False):
+        yield numpyro.distributions
+
+
+@pytest.mark.parametrize(
+    ("numpyros", "scipys"),
+    [
+        (lambda d: d.Uniform(2, 6), stats.uniform(2, 4)),
+        (lambda d: d.Uniform(1.5, 6.2), stats.uniform(1.5, 4.7)),
+        (
+            lambda d: d.TransformedDistribution(d.Beta(2, 2), d.transforms.AffineTransform(9, -8)),
+            stats.beta(2, 2, 1, 8),
+        ),
+        (lambda d: d.TransformedDistribution(d.Gamma(2), d.transforms.AffineTransform(2, 2)), stats.gamma(2, 2, 2)),
+        (lambda d: d.DiscreteUniform(2, 5), stats.randint(2, 6)),
+    ],
+)
+def test_numpyros_delays_keep_to_their_support(dist, numpyros, scipys):
+    np.testing.assert_allclose(means(delay=numpyros(dist))[14:], means(delay=scipys)[14:], rtol=5e-4)
+
+
+@pytest.mark.parametrize("end", [6.0, 6.4])
+def test_the_end_of_a_delays_support_is_differentiated(dist, end):
+    observed = Observed((DAYS, np.zeros(70)), "infection", Poisson(), delay=lambda p: dist.Uniform(2, p.b))
+    delay = Observations(SIR, observed, PARAMS | {"b": end}, Y0).model.series[0].reporting.delay
+    mean, slope = jax.value_and_grad(lambda b: delay.weights({"b": b[None]})[0] @ np.arange(delay.lags))(jnp.array(end))
+    assert (mean, slope) == pytest.approx((1 + end / 2, 0.5))
+
+
+def test_numpyros_delays_that_cannot_be_followed_are_refused(dist):
+    with pytest.raises(ValueError, match="negative with probability"):
+        means(delay=dist.Normal(1, 2))
+    halves = [dist.Uniform(1, 2), dist.Uniform(5, 6)]
+    with pytest.raises(TypeError, match="same fixed support"):
+        means(delay=dist.MixtureGeneral(dist.Categorical(jnp.ones(2) / 2), halves, support=dist.constraints.positive))

@@ -27,6 +27,14 @@ def weekly(**options):
     return read([f"2021-W{week:02}" for week in range(1, 7)], **options)
 
 
+def from_sundays():
+    return je.read_series(io.StringIO("week_start,cases\n2023-01-01,5\n2023-01-08,5\n2023-01-15,5\n"))
+
+
+def daily():
+    return read([f"2021-02-{day:02}" for day in range(1, 29)])
+
+
 def periods(data, of="infection", **options):
     """The last day or time of each row, and its length."""
     (own,) = Observations(SIR, Observed(data, of, Normal(1), **options), PARAMS, Y0).periods
@@ -86,7 +94,49 @@ def test_one_week_with_a_mistyped_date_is_named():
 
 def test_resampled_data_have_their_new_periods():
     assert periods(monthly().resample("QS").sum()) == (["2021-03-31", "2021-06-30"], [90, 91])
-    assert periods(weekly().resample("2W-MON").sum())[1] == [14] * 4
+    assert periods(weekly().resample("2W").sum()) == (
+        ["2021-01-10", "2021-01-24", "2021-02-07", "2021-02-21"],
+        [14] * 4,
+    )
+    assert periods(daily().resample("W").sum())[1] == [7] * 4
+
+
+@pytest.mark.parametrize(
+    "rebuilt",
+    [
+        lambda data: pd.DataFrame({"north": data, "south": 2 * data}),
+        lambda data: pd.Series(data.to_numpy(), data.index),
+        lambda data: (data.index, data.to_numpy()),
+        lambda data: data.groupby(level=0).sum(),
+        lambda data: data.to_frame().join(pd.Series(1.0, data.index, name="other")),
+        lambda data: data.sample(frac=1, random_state=0),
+    ],
+)
+@pytest.mark.parametrize("whole", [monthly, weekly, from_sundays])
+def test_a_new_table_keeps_the_periods_or_gets_a_warning(whole, rebuilt):
+    with warnings.catch_warnings(record=True, category=je.JaxepiWarning, action="always") as caught:
+        found = periods(rebuilt(whole()))
+    assert found == periods(whole()) or "first days of their periods" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (lambda: (weekly().index.to_numpy(), weekly().to_numpy()), "Every date is a Monday"),
+        (lambda: weekly().resample("14D").sum(), "regrouped"),
+        (lambda: weekly().resample("2W-MON").sum(), "regrouped"),
+        (lambda: weekly().resample("MS").sum(), "regrouped"),
+        (lambda: weekly().shift(3, freq="D"), "moved"),
+        (lambda: weekly(weeks="mmwr").resample("W").sum(), "moved"),
+        (lambda: monthly().shift(14, freq="D"), "moved"),
+        (lambda: daily().resample("7D").sum(), "Monday"),
+        (lambda: daily()[2:].resample("7D").sum(), "resample"),
+    ],
+)
+def test_periods_that_pandas_may_have_spoilt_get_a_warning(data, words):
+    with pytest.warns(je.JaxepiWarning, match=words):
+        periods(data())
+    assert set(periods(data(), period=7)[1]) == {7}
 
 
 def test_the_means_and_forecasts_of_calendar_rows():

@@ -109,6 +109,18 @@ def test_draws_variances_and_probabilities_are_scipys(noise, spread, reference):
     np.testing.assert_allclose((draws <= values).mean(0), at_most, atol=0.015)
 
 
+def test_a_survey_is_binomial():
+    tested = np.arange(70) * 30
+    positive = np.random.default_rng(0).binomial(tested, solved(DAYS)[3] / 1e6)
+    noise = je.Binomial(tested)
+    found = loglik(SIR, PARAMS, Y0, Observed((DAYS, positive), lambda y, p: y.R / p.N, noise))
+    assert found == pytest.approx(stats.binom.logpmf(positive, tested, solved(DAYS)[3] / 1e6).sum(), abs=1e-4)
+    values = np.array([0.0, 3, 10])
+    reference = stats.binom(10, 0.3)
+    np.testing.assert_allclose(noise._family.cdf(values, 0.3, 10), reference.cdf([values - 1, values]))
+    np.testing.assert_allclose(noise._family.residuals(values, 0.3, 10), (values - 3) / reference.std())
+
+
 @pytest.mark.slow
 def test_a_users_noise_agrees_with_the_built_in_one():
     dist = pytest.importorskip("numpyro.distributions")
@@ -191,6 +203,9 @@ def test_copies_expect_the_same(copied):
         (lambda: means(ZEROS[::7], weekday=True), ValueError, "daily data"),
         (lambda: means(weekday=[1, 2]), ValueError, "seven"),
         (lambda: Observed(ZEROS, "I", LogNormal(1)), ValueError, "positive values"),
+        (lambda: Observed(ZEROS + 11, "I", je.Binomial(10)), ValueError, "than were tested"),
+        (lambda: Observed(ZEROS, "I", je.Binomial(10.5)), ValueError, "whole numbers"),
+        (lambda: je.Binomial("n"), TypeError, "whole number"),
         (lambda: Noise(3), TypeError, r"\(mean, p\)"),
         (lambda: means(Observed(ZEROS, "I", Noise(lambda mean, p: stats.norm(mean)))), TypeError, "NumPyro"),
     ],

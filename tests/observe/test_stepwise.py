@@ -31,6 +31,7 @@ def test_row_by_row_on_scipys_trajectory_gives_the_total_of_loglik():
         je.Observed(COUNTS.resample("W").sum(), "recovery", je.NegBinomial(np.arange(1, 11)), rising, delay=[0.5, 0.5]),
         je.Observed((at_noon, np.full(6, 0.1)), lambda y, p: y.R / p.N, je.Normal(0.2), delay=[0.3, 0, 0.7]),
         je.Observed(COUNTS.resample("ME").sum()[:2], "infection", je.NegBinomial(3), lambda t, y, p: y.S / p.N),
+        je.Observed(COUNTS[6::7], ["infection", "recovery"], je.NegBinomial(3), weekday=weekday, completeness=[0.8]),
         je.Observed(COUNTS[::4], "I", je.LogNormal(1.5)),
     ]
     params = PARAMS | {"phi": np.array([5.0, 50.0])}

@@ -87,6 +87,14 @@ class Prediction(NotebookView, np.lib.mixins.NDArrayOperatorsMixin):
         """Whether the fit converged, and the bands rest on draws that could be made and solved."""
         return self._estimate.shaped(self._forecast.ok)
 
+    def periods(self) -> "pd.DataFrame":
+        """The time that each count covers, if the series is of a flow.
+
+        Returns:
+            A row for each of `ts`, with the `end` of its period (with dates, its last day) and its `length`.
+        """
+        return self._forecast.periods[self._series].to_dataframe(self.ts)
+
     def to_dataframe(self) -> "pd.DataFrame":
         """The prediction as a table.
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...observe import Expected, NoiseFamily, PeriodLike, Spread, TimesLike
+from ...observe import Expected, NoiseFamily, PeriodLike, Periods, Spread, TimesLike
 from ...runtime import eager_jit
 from ..search import Estimate
 from ..uncertainty import Draws, central_range, scattered
@@ -41,10 +41,11 @@ class Predictive:
         self.times = [one._times for one in estimate.series]
         self._observation_bands: dict[int, np.ndarray] = {}
         self._projection = None
+        self._periods: list[Periods] | None = None
         if ts is None and period is not None:
             raise ValueError("period says what each of ts covers. Give ts too.")
         if ts is not None:
-            times, observation = estimate.estimation.observations.at(ts, period)
+            times, observation, self._periods = estimate.estimation.observations.at(ts, period)
             self.times = [times] * len(estimate.series)
             self._projection = Projection(estimate, float(observation.ts.max()), observation)
 
@@ -62,13 +63,17 @@ class Predictive:
     def draws(self) -> Draws:
         return draws_for(self.estimate, self._draws, self._seed, self.regions)
 
+    @property
+    def periods(self) -> list[Periods]:
+        self.estimate.estimation.model("periods")
+        return self._periods or self.estimate.estimation.observations.periods
+
     @functools.cached_property
     def means(self) -> list[Float[np.ndarray, "region time"]]:
-        if self._projection is None:
-            return self.estimate.expected.means
         if not self.estimate.is_fitted.any():
             return [np.full((self.estimate.regions.count, len(times)), np.nan) for times in self.times]
-        return self._projection.at_estimate(_expected).means
+        expected = self._projection.at_estimate(_expected) if self._projection else self.estimate.expected
+        return [noise.centre(mean, spread) for noise, mean, spread in zip(self._noises, *expected, strict=True)]
 
     @functools.cached_property
     def ok(self) -> np.ndarray:
@@ -77,7 +82,8 @@ class Predictive:
 
     @functools.cached_property
     def mean_bands(self) -> list[Float[np.ndarray, "2 region time"]]:
-        return [central_range(means, self.level, QUANTILES) for means in self._drawn.means]
+        centres = [noise.centre(mean, spread) for noise, mean, spread in self._each_series()]
+        return [central_range(own, self.level, QUANTILES) for own in centres]
 
     @functools.cached_property
     def samples(self) -> list[Float[np.ndarray, "region draw time"]]:
@@ -115,6 +121,10 @@ class Predictive:
             centre = self.means[i][:, None]
             expected.means[i] = centre + (expected.means[i] - centre) * ratio
             expected.spreads[i] = sigma * ratio
+        for i, periods in enumerate(self._periods or ()):
+            rows = estimate.estimation.observations.rows_in(i, periods)
+            if (rows != 1).any():
+                expected.spreads[i] = self._noises[i].for_total(expected.spreads[i], rows)
         return expected
 
 
@@ -147,7 +157,8 @@ def _mixture_quantiles(
 
     ends = read(np.repeat(goals, new.shape[1], 1))
     try:
-        exact = noise.cdf(ends[:, None], means, spreads)[1].mean(1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            exact = noise.at_most(ends[:, None], means, spreads).mean(1)
     except NotImplementedError:
         return ends
     return read(goals + np.nan_to_num((new <= ends[:, None]).mean(1) - exact))

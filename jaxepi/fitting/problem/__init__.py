@@ -1,6 +1,6 @@
 """What is fitted: the free parameters, their log posterior, and the loss of a batch of points."""
 
-from ._arguments import DEFAULT_RTOL, Arguments, checked_count, checked_level, checked_names
+from ._arguments import DEFAULT_RTOL, VERSION, Arguments, checked_count, checked_level, checked_names
 from ._box import Bounds, Scales, UnitBox
 from ._estimation import Estimation, estimation_for
 from ._log_posterior import LogPosterior
@@ -14,6 +14,7 @@ from ._specification import Specification, specification_for
 __all__ = [
     "DEFAULT_RTOL",
     "FINE",
+    "VERSION",
     "Arguments",
     "Bounds",
     "Datasets",

@@ -15,6 +15,9 @@ from ...solve import Method
 from ._predictor import Predictor
 
 DEFAULT_RTOL = 1e-9
+# Of saved fits. A fit of version 1 keeps the two rules that it was made by, or its optimum would not be one: a scale is
+# read once at the end of each row, and bounds are narrowed only to the support that a NumPyro prior declares.
+VERSION = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +38,10 @@ class Arguments:
     rtol: float = DEFAULT_RTOL
     max_steps: int | None = None
     program: ProgramName | None = None
+    version: int = VERSION
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"version": 1} | state)
 
     def method(self, stiff: Literal["solve", "defer"] = "defer") -> Method:
         """How every solve of the problem is made, in the search and in whatever follows it."""

@@ -129,7 +129,7 @@ def _loss(specification: Specification) -> Loss:
         is_walk = name in walking
         priors[name] = prior_for(name, arguments.priors[name], ends[name].shape[1 + is_walk :])
         if not is_walk:
-            ends = ends | {name: within_support(name, priors[name], ends[name])}
+            ends = ends | {name: within_support(name, priors[name], ends[name], as_declared=arguments.version == 1)}
     if any(arguments.scales.get(name) == "linear" for name in walking):
         raise ValueError("A random_walk is fitted on a log scale. Leave it out of scales.")
     box = UnitBox.of(ends, arguments.scales)

@@ -1,8 +1,6 @@
 """Priors from SciPy and NumPyro, as log densities that JAX can differentiate."""
 
-import math
 import sys
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import equinox as eqx
@@ -10,50 +8,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import xlog1py, xlogy
 
 from ...model import as_floats
-from ...runtime import listed
+from ...observe import LOG_DENSITIES, declared_ends, log_prob, scipy_arguments, support_ends
+from ...runtime import float_type, listed
 
-# Up to a constant, inside the support, of z = (x - loc) / scale and the shape parameters in SciPy's order.
-_LOG_DENSITIES: dict[str, Callable[..., Array]] = {
-    "beta": lambda z, a, b: xlogy(a - 1, z) + xlog1py(b - 1, -z),
-    "cauchy": lambda z: -jnp.log1p(z**2),
-    "chi2": lambda z, df: xlogy(df / 2 - 1, z) - z / 2,
-    "expon": lambda z: -z,
-    "gamma": lambda z, a: xlogy(a - 1, z) - z,
-    "halfcauchy": lambda z: -jnp.log1p(z**2),
-    "halfnorm": lambda z: -(z**2) / 2,
-    "invgamma": lambda z, a: -(a + 1) * jnp.log(z) - 1 / z,
-    "laplace": lambda z: -jnp.abs(z),
-    "logistic": lambda z: -z - 2 * jax.nn.softplus(-z),
-    "loglaplace": lambda z, c: -c * jnp.abs(jnp.log(z)) - jnp.log(z),
-    "lognorm": lambda z, s: -((jnp.log(z) / s) ** 2) / 2 - jnp.log(z),
-    "loguniform": lambda z, a, b: -jnp.log(z),
-    "norm": lambda z: -(z**2) / 2,
-    "pareto": lambda z, b: -(b + 1) * jnp.log(z),
-    "reciprocal": lambda z, a, b: -jnp.log(z),
-    "t": lambda z, df: -(df + 1) / 2 * jnp.log1p(z**2 / df),
-    "triang": lambda z, c: jnp.log(jnp.where(z < c, z, 1 - z) / jnp.where(z < c, c, 1 - c)),
-    "truncnorm": lambda z, a, b: -(z**2) / 2,
-    "uniform": lambda z: 0 * z,
-    "weibull_min": lambda z, c: xlogy(c - 1, z) - z**c,
-}
+_ROUNDINGS = 256
 
 
-class SciPyDistribution(Protocol):
+class HasLogPdf(Protocol):
     """A frozen continuous distribution of `scipy.stats`, such as `beta(2, 6)`."""
 
     def logpdf(self, x: Any) -> Any: ...
 
 
-class NumPyroDistribution(Protocol):
+class HasLogProb(Protocol):
     """A continuous distribution of `numpyro.distributions`, such as `Beta(2, 6)`."""
 
     def log_prob(self, value: Any) -> Any: ...
 
 
-Distribution = SciPyDistribution | NumPyroDistribution
+Distribution = HasLogPdf | HasLogProb
 
 
 class SciPyPrior(eqx.Module):
@@ -63,14 +38,13 @@ class SciPyPrior(eqx.Module):
     numbers: tuple[Any, ...]
 
     def __check_init__(self) -> None:
-        if self.family not in _LOG_DENSITIES:
+        if self.family not in LOG_DENSITIES:
             raise ValueError(f"There is no prior called {self.family!r}.")
 
     @classmethod
     def of(cls, frozen: Any) -> "SciPyPrior":
-        names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        given = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
-        return cls(frozen.dist.name, tuple(as_floats(given[name], name).copy() for name in names))
+        numbers = tuple(as_floats(value, name, copy=True) for name, value in scipy_arguments(frozen).items())
+        return cls(frozen.dist.name, numbers)
 
     @property
     def frozen(self) -> Any:
@@ -93,7 +67,7 @@ class SciPyPrior(eqx.Module):
     def log_density(self, x: Array) -> Array:
         """Summed over the elements of `x`, and up to a constant."""
         *shape_parameters, loc, scale = (jnp.broadcast_to(number, x.shape) for number in self.numbers)
-        return _LOG_DENSITIES[self.family]((x - loc) / scale, *shape_parameters).sum()
+        return LOG_DENSITIES[self.family]((x - loc) / scale, *shape_parameters).sum()
 
     def sample(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return self.frozen.rvs(shape, random_state=random)
@@ -114,11 +88,20 @@ class NumPyroPrior(eqx.Module):
 
     @property
     def support(self) -> tuple[Any, Any]:
-        support = getattr(self.distribution.support, "base_constraint", self.distribution.support)
-        return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+        low, high = map(np.asarray, support_ends(self.distribution))
+        if self.declares_its_support:
+            return low, high
+        # A little inside, since the way back through a transform may round an end to just outside its base.
+        margin = _ROUNDINGS * np.finfo(float_type()).eps
+        return low * (1 + margin * np.sign(low)), high * (1 - margin * np.sign(high))
+
+    @property
+    def declares_its_support(self) -> bool:
+        each = zip(support_ends(self.distribution), declared_ends(self.distribution), strict=True)
+        return all(np.all(found == declared) for found, declared in each)
 
     def log_density(self, x: Array) -> Array:
-        return self.distribution.log_prob(x).sum()
+        return log_prob(self.distribution, x).sum()
 
     def sample(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         whole = self.distribution.expand(shape[: len(shape) - self.distribution.event_dim])
@@ -141,8 +124,8 @@ def prior_for(name: str, given: Any, shape: tuple[int, ...]) -> Prior:
             raise TypeError(f"{what} is a {type(given).__name__}. Give a continuous distribution.")
         prior = NumPyroPrior(jax.tree.map(np.array, given))
     elif (family := getattr(getattr(given, "dist", None), "name", None)) is not None:
-        if family not in _LOG_DENSITIES:
-            raise TypeError(f"{what} is SciPy's {family}. Give one of {listed(_LOG_DENSITIES)}, or one of NumPyro's.")
+        if family not in LOG_DENSITIES:
+            raise TypeError(f"{what} is SciPy's {family}. Give one of {listed(LOG_DENSITIES)}, or one of NumPyro's.")
         prior = SciPyPrior.of(given)
         if np.isnan(prior.support).any():
             raise ValueError(f"{what} has parameters that SciPy's {family} does not allow. Check them.")
@@ -157,13 +140,15 @@ def prior_for(name: str, given: Any, shape: tuple[int, ...]) -> Prior:
     return prior
 
 
-def within_support(name: str, prior: Prior, ends: np.ndarray) -> np.ndarray:
+def within_support(name: str, prior: Prior, ends: np.ndarray, *, as_declared: bool) -> np.ndarray:
     """The bounds `ends` narrowed to the prior's support, so that the search can stop on its edge."""
+    least, most = prior.support
     if isinstance(prior, NumPyroPrior):
         support = getattr(prior.distribution.support, "base_constraint", prior.distribution.support)
         if support.event_dim:
             raise TypeError(f"priors[{name!r}] ties its elements together, which fit cannot. Use sample_posterior.")
-    least, most = prior.support
+        if as_declared:
+            least, most = declared_ends(prior.distribution)
     low = np.maximum(ends[0], least)
     high = np.minimum(ends[1], most)
     if not (low < high).all():

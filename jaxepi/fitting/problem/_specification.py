@@ -120,7 +120,7 @@ def _observed_model(
     in_schedules = _shapes_in_schedules(params, series, declared)
     shapes = {name: (in_schedules | declared).get(name, shape) for name, shape in estimated.items()}
     free = {name: shape for name, shape in shapes.items() if name not in processes}
-    observations = Observations(model, series, params, arguments.y0, arguments.t0, free)
+    observations = Observations(model, series, params, arguments.y0, arguments.t0, free, arguments.version > 1)
 
     walks = tuple(_walk(name, process, observations) for name, process in processes.items())
     shapes |= {walk.name: (len(walk.times) + 1, *declared.get(walk.name, ())) for walk in walks}

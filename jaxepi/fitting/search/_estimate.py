@@ -53,10 +53,11 @@ class Optimum(NamedTuple):
     was_cut_short: Bool[np.ndarray, ""]
 
     def is_consistent(self) -> bool:
-        """Whether its arrays have the axes that they should."""
+        """Whether its arrays have the kinds and the axes that they should."""
         by_group = (self.points, self.converged, self.starts, self.agreed, self.history)
         by_region = (self.loglik, self.precision, self.linear_term)
-        return [part.ndim for part in self] == [2, 1, 1, 1, 2, 1, 2, 2, 0] and all(
+        forms = [f"{part.dtype.kind}{part.ndim}" for part in self]
+        return forms == ["f2", "b1", "i1", "i1", "f2", "f1", "f2", "f2", "b0"] and all(
             len({len(part) for part in parts}) == 1 for parts in (by_group, by_region)
         )
 

@@ -115,6 +115,13 @@ def _report(estimate: Estimate, found: Found, options: SearchOptions) -> None:
             f"No two of {estimate.starts[lonely].max()} starts agreed on the best point{where(lonely)}, so a better "
             f"one may exist. Raise {option}, narrow the bounds, or give a good start in params."
         )
+    for walk in estimate.estimation.walks:
+        # Its bounds are those of all its values, so they cannot keep the first within a prior's support.
+        if prior := found.objective.loss.posterior.priors.get(walk.name):
+            low, high = prior.support
+            first = estimate.values[:, found.objective.loss.prior_positions(walk.name)]
+            if ((first < low) | (first > high)).any():
+                sentences.append(f"The first value of {walk.name!r} has left its prior's support. Give a wider prior.")
     tally = found.objective.tally
     if tally["capped"] > _TOLERATED_CAPS * tally["solves"]:
         sentences.append(

@@ -111,7 +111,7 @@ def sample_posterior(
         program: "cpu", "gpu" or "diffrax", as in `simulate`.
 
     Returns:
-        ArviZ data. Its `log_likelihood` has each observation that is not missing, as `arviz.loo` needs.
+        ArviZ data. Its `observed_data` and `log_likelihood` have each observation that is not missing, with its time.
     """
     sampling = Sampling(chains, draws, warmup, target_accept, stiff, seed, progress)
     params = as_mapping(params, "params")
@@ -214,7 +214,7 @@ def _sample(sites: Sites, method: Method, sampling: Sampling, mode: Estimate | N
         data = arviz.from_numpyro(mcmc, log_likelihood=False, **sites.dimensions())
     if faults := _faults(data):
         warn(" ".join(faults))
-    return _with_loglik(data, terms.reshape(chains, sampling.draws, -1))
+    return _with_observations(data, sites, terms.reshape(chains, sampling.draws, -1))
 
 
 def _given_starts(sites: Sites) -> dict[str, np.ndarray]:
@@ -265,16 +265,32 @@ def _best_candidates(
     return {name: values[best] for name, values in pool.items()}
 
 
-def _with_loglik(data: InferenceData, terms: np.ndarray) -> InferenceData:
+def _with_observations(data: InferenceData, sites: Sites, terms: np.ndarray) -> InferenceData:
+    """With the groups `observed_data` and `log_likelihood`, along the observations that are not missing."""
     import xarray as xr
 
-    names = ("chain", "draw", "observation")
-    group = xr.Dataset({"observed": (names, terms)}, dict(zip(names, map(np.arange, terms.shape), strict=True)))
-    if isinstance(data, xr.DataTree):
-        data["log_likelihood"] = group
-    else:
+    regions = np.array([sites.regions.name(r) for r in range(sites.regions.count)])
+    each = []
+    for one, values in zip(sites.specification.observations.series, sites.specification.data.values, strict=True):
+        region, row = np.nonzero(~np.isnan(values))
+        each.append((values[region, row], one._times[row], np.full(len(row), one._label), regions[region]))
+    values, *labels = (np.concatenate(own) for own in zip(*each, strict=True))
+    names = ("time", "series", "region") if sites.regions.shape else ("time", "series")
+    coords: dict[str, Any] = {name: ("observation", own) for name, own in zip(names, labels, strict=False)}
+    coords["observation"] = np.arange(len(values))
+    samples = {"chain": np.arange(terms.shape[0]), "draw": np.arange(terms.shape[1])}
+    groups = {
+        "observed_data": xr.Dataset({"observed": ("observation", values)}, coords),
+        "log_likelihood": xr.Dataset({"observed": (("chain", "draw", "observation"), terms)}, samples | coords),
+    }
+    for name, group in groups.items():
         # Before version 1, ArviZ had a container of its own.
-        data.add_groups(log_likelihood=group)
+        if hasattr(data, "add_groups"):
+            if name in data.groups():
+                delattr(data, name)
+            data.add_groups({name: group})
+        else:
+            data[name] = group
     return data
 
 

@@ -13,6 +13,7 @@ import scipy.linalg
 from jax import Array
 
 from ...model import UNBOUNDED
+from ...observe import after
 from ...runtime import JaxepiWarning
 from ...solve import Method
 from ..problem import (
@@ -102,7 +103,8 @@ class Sites:
         from numpyro.distributions import constraints
 
         prior = self.priors[name]
-        if isinstance(prior, NumPyroPrior) and name not in self.walks and name not in self._bounds:
+        is_plain = name not in self.walks and name not in self._bounds
+        if is_plain and isinstance(prior, NumPyroPrior) and prior.declares_its_support:
             return prior.distribution.support
         low, high = self._bounds.get(name, prior.support)
         if name in self.walks and name not in self._bounds:
@@ -154,12 +156,14 @@ class Sites:
 
     def dimensions(self) -> dict[str, Any]:
         """ArviZ's `coords` and `dims`: the regions, and the time at which each piece of a walk begins."""
+        origin = self.specification.observations.origin
         has_regions = len(self.regions.shape) == 1
-        coords = {"region": list(self.regions.index())} if has_regions else {}
+        coords: dict[str, Any] = {"region": list(self.regions.index())} if has_regions else {}
         dims = {name: ["region"] if self.batch(name) else [] for name in self.specification.shapes}
         dims |= {step: list(dims[name]) for name, step in self.step_names.items()}
         for walk in self.walks.values():
-            coords[f"{walk.name}_time"] = [walk.start, *walk.times]
+            times = np.array([walk.start, *walk.times])
+            coords[f"{walk.name}_time"] = times if origin is None else after(origin, times)
             dims[walk.name].append(f"{walk.name}_time")
         return {"coords": coords, "dims": dims} if len(self.regions.shape) < 2 else {}
 
