@@ -112,7 +112,7 @@ class Periods(NamedTuple):
         usual = np.full(ends.shape, np.median(lengths))
         if self.calendar:
             by_end = self.calendar._replace(is_dated_by_start=False)
-            if (by_end.periods(self.ends).lengths == lengths).all():
+            if np.all(by_end.periods(self.ends).lengths == lengths):
                 return Periods(ends, by_end.periods(ends).lengths)
         rows = self.rows_at(ends)
         is_own = self.ends[rows] == ends

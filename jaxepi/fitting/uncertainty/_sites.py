@@ -39,8 +39,6 @@ _WEEKDAY_PRIOR = SciPyPrior("lognorm", (np.asarray(1.0), np.asarray(0.0), np.asa
 # The search for a start keeps within the range of this many draws from each prior; a walk, within so many times that.
 _PRIOR_DRAWS = 4000
 _WALK_ROOM = 10
-# A start is kept this far inside the box, since an edge of a prior is infinitely far away for NUTS.
-_INSIDE = 1e-6
 
 
 class Sites:
@@ -67,6 +65,8 @@ class Sites:
         firsts = self.shapes | {name: self.batch(name) + specification.shapes[name][1:] for name in self.walks}
         self.priors = {name: prior_for(name, given[name], shape) for name, shape in firsts.items()}
         self._posterior = specification.posterior(self.priors)
+        # Worked out now, since the ends of a support cannot be seen once NUTS is being traced.
+        self._supports = {name: self._support(name) for name in self.shapes}
 
     @classmethod
     def of_arguments(cls, arguments: Arguments) -> "Sites":
@@ -98,7 +98,7 @@ class Sites:
     def batch(self, name: str) -> tuple[int, ...]:
         return () if name in self.shared else self.regions.shape
 
-    def support(self, name: str) -> Any:
+    def _support(self, name: str) -> Any:
         """As a constraint of NumPyro's."""
         from numpyro.distributions import constraints
 
@@ -119,7 +119,7 @@ class Sites:
         """From the unconstrained space in which NUTS moves."""
         from numpyro.distributions import biject_to
 
-        return biject_to(self.support(name))
+        return biject_to(self._supports[name])
 
     def log_prior(self, values: Values) -> Array:
         precisions = []
@@ -150,7 +150,7 @@ class Sites:
 
         values = {}
         for name, shape in self.shapes.items():
-            support = self.support(name)
+            support = self._supports[name]
             values[name] = numpyro.sample(name, numpyro.distributions.ImproperUniform(support, (), shape))
         numpyro.factor("observed", self.log_prior(values) + pointwise_loglik(values)[0].sum())
 
@@ -191,11 +191,13 @@ def laplace_start(sites: Sites, estimate: Estimate) -> tuple[dict[str, np.ndarra
     """
     points, at, _ = estimate.best
     box = estimate.box
-    inside = np.clip(estimate.points, _INSIDE, 1 - _INSIDE)
+    blocks = list(np.linalg.inv(laplace_information(points, at)))
+    # A bound is infinitely far away for NUTS, so a start keeps half a standard deviation from it.
+    margins = estimate.own(np.sqrt(np.diagonal(blocks, axis1=1, axis2=2))) / 2
+    inside = np.clip(estimate.points, margins, 1 - margins)
     # Each entry's place among the coordinates of all groups, and then among the steps.
     places = estimate.groups[:, None] * points.shape[1] + estimate.slots
     by_region = [box.split(part) for part in (box.values(inside), box.slopes(inside), places)]
-    blocks = list(np.linalg.inv(laplace_information(points, at)))
     for w, walk in enumerate(sites.walks.values()):
         if step := sites.step_names.get(walk.name):
             sizes = estimate.optimum.precision[:, w] ** -0.5
