@@ -53,6 +53,7 @@ def test_seirs_nonmonotone():
         assert_allclose(found, [0, I[i]] if R0[i] > 1 else [0], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_seir_power_has_two_endemic_states_above_its_fold():
     rates = dict.fromkeys(["mu", "epsilon", "gamma"], (1e-5, 1))
     params = draw(1, N=(1e-2, 1e7), margin=(1e-6, 100), p=(1.2, 4), q=(0.5, 2), **rates)

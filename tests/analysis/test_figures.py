@@ -29,6 +29,7 @@ def test_eigenvalues():
     assert_allclose(found[1].plot().axes[0].lines[0].get_ydata(), [0, 0.053188, -0.053188], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_maps():
     r0 = 10 * AXES["beta"] / (0.2 + AXES["mu"][:, None])
     ax = je.analysis.plot_map(MODEL, PARAMS, AXES).axes[0]

@@ -58,7 +58,8 @@ def test_r0_and_every_equilibrium(name):
                 assert equilibrium.kind != "non-hyperbolic"
 
 
-@pytest.mark.parametrize("name", models("sirs_nonmonotone"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
 def test_derivatives_of_r0_and_of_the_endemic_state(name):
     def outcomes(params):
         endemic = je.endemic_equilibrium(MODELS[name], params)

@@ -17,6 +17,7 @@ def is_refused(match, verb, *arguments, **options):
     return not np.any(result.ok) if isinstance(result, je.Equilibrium) else np.isnan(result).all()
 
 
+@pytest.mark.slow
 def test_larvae_without_y0_on_a_thousand_parameter_sets():
     random = np.random.default_rng(0)
     params = {name: value * 10 ** random.uniform(-1, 1, 1000) for name, value in hard.LARVAE.items()}
@@ -78,6 +79,7 @@ def test_the_partly_immune_are_made_susceptible_again(order):
         assert_allclose(je.r0(model, {"first": 0.5, "again": 0.2, "N": 10}, y0), 5)
 
 
+@pytest.mark.slow
 def test_a_state_that_transmits_but_is_not_listed_is_refused_by_every_verb():
     model = hard.isolation(["I"])
     params = {"leak": 0.4, "spill": 0}

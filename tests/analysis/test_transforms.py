@@ -77,6 +77,7 @@ def test_the_perron_root_of_awkward_matrices():
     assert_allclose(curvature(4.0), -1 / 32)
 
 
+@pytest.mark.slow
 @pytest.mark.internals
 def test_r0_and_the_endemic_state_lower_for_cuda_without_callbacks_or_lapack():
     def analyse(params):

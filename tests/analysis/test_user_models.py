@@ -74,6 +74,7 @@ def test_a_rate_of_zero_closes_a_population():
         assert je.endemic_equilibrium(model, mixed).ok.tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_two_strains():
     random = np.random.default_rng(0)
     ranges = [(0.2, 3), (0.2, 3), (0.01, 0.3), (0.03, 1), (0.3, 30), (0.01, 0.1)]
@@ -91,6 +92,7 @@ def test_two_strains():
     assert_allclose(endemic.state, np.array([states[-1] for states in expected])[R0 > 1], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_backward_bifurcation_beside_a_counter():
     betas, leak, gamma, nu, omega = np.linspace(2, 12, 201), 0.1, 1.0, 0.5, 0.01
     params = {"beta": betas, "leak": leak, "gamma": gamma, "nu": nu, "omega": omega}

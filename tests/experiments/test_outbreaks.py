@@ -4,7 +4,7 @@ import pytest
 from experiments.outbreaks import checks, coverage, lockdown, problems
 from tests.shared import data_file
 
-QUICK = {"covid_poland_behavioural"}
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -12,9 +12,7 @@ def folder():
     return data_file("covid_poland_2020.csv").parent
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name in QUICK else [pytest.mark.slow]) for name in checks.STUDIES]
-)
+@pytest.mark.parametrize("name", checks.STUDIES)
 def test_every_reference_and_published_value(name, folder):
     results = list(checks.STUDIES[name](folder))
     assert results
@@ -28,14 +26,12 @@ def test_in_poland_alpha_and_p_are_known_only_together(folder):
 
 
 @pytest.mark.optimised
-@pytest.mark.slow
 def test_profile_intervals_cover_the_truth():
     found = coverage.coverage(500)
     assert all(0.92 <= fraction <= 0.98 for fraction in found.values()), found
 
 
 @pytest.mark.optimised
-@pytest.mark.slow
 def test_no_state_depends_on_the_seed(folder):
     problem = problems.all_states(folder)
     first, second = problem.fit(seed=0), problem.fit(seed=1)
@@ -43,7 +39,6 @@ def test_no_state_depends_on_the_seed(folder):
     np.testing.assert_allclose(first.loglik, second.loglik, rtol=0, atol=0.01)
 
 
-@pytest.mark.slow
 def test_transmission_in_poland_fell_around_the_end_of_march(folder):
     fit = lockdown.fit_step(folder)
     low, high = fit.profile("day").interval

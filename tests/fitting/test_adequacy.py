@@ -39,6 +39,7 @@ def test_each_region_has_its_verdict_and_its_cause():
     assert fit.summary().startswith("The model misses the data in 2 of 3 regions")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "mean"), [(10, 100), (30, 100), (300, 100), (100, 0.5)])
 def test_false_alarms_are_no_commoner_than_stated(rows, mean):
     values = stats.nbinom(5, 5 / (5 + mean)).rvs((4000, rows), random_state=0).astype(float)

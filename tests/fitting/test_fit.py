@@ -124,6 +124,7 @@ def test_fit_refuses_to_be_traced():
         jax.jit(lambda gamma: fitted(COUNTS, FIXED | {"gamma": gamma}).loglik)(0.2)
 
 
+@pytest.mark.slow
 def test_a_tiny_beta_from_data_without_noise():
     observed = je.Observed((2 * DAYS, means(2 * DAYS, rho=1, beta=0.45, N=3e8)), "infection", je.Normal())
     result = je.fit(SIR, {"N": 1}, [3e8 - 10, 10, 0], observed, {"beta": (1e-12, 1e-6), "gamma": (0.01, 2)})

@@ -33,6 +33,7 @@ def test_the_time_and_values_of_a_lockdown():
     assert fit.model_params["beta"](20) == fit.params["b1"]
 
 
+@pytest.mark.slow
 def test_an_optimum_on_the_kink_at_an_observation():
     data = lockdown_means(T=15).round()
     data[14:16] += [20, -15]

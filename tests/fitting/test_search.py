@@ -179,6 +179,7 @@ def test_bad_options_are_named(options, words):
         fitted(COUNTS, **options)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_measles_in_london():
     from experiments.outbreaks.measles import london

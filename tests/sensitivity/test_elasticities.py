@@ -18,10 +18,8 @@ def saturating(p):
     return p["a"] ** 3 / (1 + p["b"])
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["seirs_nonmonotone", *(pytest.param(name, marks=pytest.mark.slow) for name in ["sirs_immigration", "seir_power"])],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["seirs_nonmonotone", "sirs_immigration", "seir_power"])
 def test_elasticities_of_r0_equal_the_reference_derivatives(name):
     cases = [case for case in WITH_R0 if case["model"] == name]
     assert cases

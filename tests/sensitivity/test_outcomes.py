@@ -58,13 +58,10 @@ def test_the_outcomes_are_exact_whatever_the_grid(ts):
     np.testing.assert_allclose(final_size(SIR, params(BETAS), Y0, ts), exact_final_size(BETAS), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outcome", "of", "exact"),
-    [
-        (peak_size, "I", exact_peak),
-        (peak_time, "I", exact_time),
-        pytest.param(final_size, None, exact_final_size, marks=pytest.mark.slow),
-    ],
+    [(peak_size, "I", exact_peak), (peak_time, "I", exact_time), (final_size, None, exact_final_size)],
 )
 def test_derivatives_stay_exact_as_the_peak_crosses_the_grid(outcome, of, exact):
     assert exact_time(BETAS[0]) - exact_time(BETAS[-1]) > 14
@@ -232,9 +229,8 @@ def test_a_peak_under_straight_lines_between_values():
     assert peak_time(SIR, params(beta), Y0, WEEKS, of="I") == pytest.approx(top.t_events[0][0], rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    "transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)], ids=["eager", "jit"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_a_peak_at_the_end_of_a_brief_pulse(transform):
     def time(end):
         return peak_time(SIR, params(je.piecewise([14, end], [0.5, 0.9, 0.1])), Y0, WEEKS, of="I")

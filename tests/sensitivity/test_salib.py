@@ -31,6 +31,7 @@ def indices():
     return je.sensitivity.sobol(peak, RANGES, n=2048)
 
 
+@pytest.mark.slow
 def test_sobol_agrees(indices):
     outputs = run(sample_sobol.sample(PROBLEM, 2048, calc_second_order=False, seed=1))
     theirs = analyze_sobol.analyze(PROBLEM, outputs, calc_second_order=False, num_resamples=300, seed=1)
@@ -39,6 +40,7 @@ def test_sobol_agrees(indices):
     np.testing.assert_allclose(np.ptp(stacked(indices.total_interval), 1) / 2, theirs["ST_conf"], rtol=0.25)
 
 
+@pytest.mark.slow
 def test_morris_agrees_on_the_same_walks_and_on_salibs_own():
     walks = []
 

@@ -60,6 +60,7 @@ TRIANGLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.internals
 @pytest.mark.parametrize("spellings", [ONE_DAY, TRIANGLES], ids=["days", "triangles"])
 def test_every_spelling_of_a_brief_pulse_with_its_derivative(spellings):
@@ -184,7 +185,7 @@ def recovered(limit, low, model=CAPPED, **options):
     return je.simulate(model, {"limit": limit, "low": low}, [1e6 - 10, 10, 0], [0, 300], **options)["R"][..., -1]
 
 
-@pytest.mark.internals
+@pytest.mark.libraries
 @pytest.mark.parametrize(
     "model",
     [
@@ -212,6 +213,7 @@ def test_two_derivatives_of_a_jump_on_a_state(limit, low):
     assert curvature == pytest.approx(second, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_several_thresholds_are_slid_along_at_once():
     def field(t, y, p):
         return (jnp.where(p.limit < y.x, -1.0, 1.0) + 0.3 * jnp.sin(t) + 0.1 * y.x[::-1],)
@@ -266,7 +268,7 @@ def test_overflow():
     assert dead[50, -1] == pytest.approx(exact, rel=1e-5)
 
 
-@pytest.mark.internals
+@pytest.mark.libraries
 @pytest.mark.parametrize("adjoint", [None, pytest.param(diffrax.RecursiveCheckpointAdjoint(), marks=pytest.mark.slow)])
 def test_a_guard_still_keeps_out_zero_over_zero(adjoint):
     """One patch stays empty, and the other fills from nothing."""

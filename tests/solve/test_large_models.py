@@ -21,6 +21,7 @@ def final(k, y0=Y0):
     return je.simulate(PATCHES, {"k": k}, y0, [0, 1, 2]).ys[..., -1, :]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [3, 100])
 def test_a_member_that_fails_leaves_nothing_in_those_solved_after_it(members):
     k = np.linspace(0.5, 1, members)

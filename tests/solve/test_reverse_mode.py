@@ -86,7 +86,7 @@ LEARNED = je.Model(learned, ["S", "I"], ["network", "scale"])
 NETWORK = eqx.nn.MLP(2, 1, 4, 1, jax.nn.relu, key=jax.random.key(0))
 
 
-@pytest.mark.internals
+@pytest.mark.libraries
 def test_a_network_as_a_parameter():
     def ours(network):
         return je.simulate(LEARNED, {"network": network, "scale": [0.5, 0.7]}, [0.99, 0.01], [0, 50])["S"][1, -1]

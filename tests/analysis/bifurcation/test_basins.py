@@ -16,6 +16,7 @@ def basins():
     return je.bifurcation.basins(QUADRATIC, SUPERCRITICAL, {"S": S, "E": 2 * I, "I": I}, where=INSIDE)
 
 
+@pytest.mark.slow
 def test_extinction_or_a_cycle_as_a_long_simulation_says(basins):
     free, cycle = basins.attractors
     assert free.disease_free
