@@ -43,7 +43,8 @@ _MOVED = {
     "exchange._formulas": "exchange._formula_trees",
     "exchange._reactions": "exchange._sbml",
     "exchange._petab_curves": "exchange._petab_predictor",
-    "exchange._petab_priors": "exchange._petab_translation",
+    "exchange._petab_priors": "exchange._petab_tables",
+    "exchange._petab_translation": "exchange._petab_tables",
     "fitting._noise": "observe",
     "fitting._observed": "observe",
     "fitting._profile": "fitting",
@@ -68,6 +69,7 @@ _RENAMED = {
     "exchange._formulas.Formula": "exchange._formula_trees.FormulaTree",
     "exchange._reactions.Transfer": "_old_paths._SbmlTransfer",
     "exchange._petab_curves.Curves": "exchange._petab_predictor.PetabPredictor",
+    "exchange._petab_translation.Unknowns": "exchange._petab_tables.PetabUnknowns",
     "fitting.problem._curves.CurveFunction": "exchange._petab_predictor.PetabPredictor",
     "fitting.uncertainty._forecast.Forecast": "fitting.forecasts.Predictive",
 }

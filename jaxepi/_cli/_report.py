@@ -98,7 +98,7 @@ def long_run(model: je.Model, fit: je.Fit) -> Any:
     return drivers
 
 
-def drifting_transmission(model: je.Model, fit: je.Fit, rt: Any) -> None:
+def drifting_transmission(model: je.Model, fit: je.Fit, rt: "je.fitting.Path") -> None:
     """R0 at the start, and Rt at some of the data's times."""
     beta = fit.path("beta", ts=[fit.params["beta"].times[0] - 1e-6] if fit.params["beta"].times.size else None)
     r0, low, high = (_r0_at(model, fit.model_params, values[0]) for values in (beta.mean, *beta.mean_band))

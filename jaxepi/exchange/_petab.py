@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
     from ..fitting import Fit
     from ._petab_predictor import PetabPredictor
-    from ._petab_translation import Unknowns
+    from ._petab_tables import PetabUnknowns
 
 # Published log-likelihoods are compared to six digits and more, and a narrow noise magnifies the solver's error.
 _RTOL = 1e-10
@@ -43,7 +43,7 @@ def read_petab(path: FilePath) -> "PetabProblem":
     """
     require("read_petab", "libsbml", "petab")
     from ._petab_files import read_files
-    from ._petab_translation import translate_problem
+    from ._petab_tables import translate_problem
 
     file = existing_file(path)
     with reading(file):
@@ -54,7 +54,7 @@ def read_petab(path: FilePath) -> "PetabProblem":
 class PetabProblem:
     """A model, its conditions and its measurements. Parameters are on the linear scale everywhere."""
 
-    def __init__(self, predictor: "PetabPredictor", unknowns: "Unknowns", measurements: "pd.DataFrame") -> None:
+    def __init__(self, predictor: "PetabPredictor", unknowns: "PetabUnknowns", measurements: "pd.DataFrame") -> None:
         self._predictor = predictor
         self._unknowns = unknowns
         self._measurements = measurements

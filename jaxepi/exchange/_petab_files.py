@@ -106,7 +106,7 @@ def _read_index(path: Path) -> dict[str, Any]:
     return index
 
 
-def _local_file(folder: Path, name: Any) -> Path:
+def _local_file(folder: Path, name: object) -> Path:
     if "://" in str(name):
         raise ValueError(f"it names the URL {name!r}, and nothing is downloaded. Save that file beside it")
     path = folder / str(name)
@@ -117,7 +117,7 @@ def _local_file(folder: Path, name: Any) -> Path:
     return path
 
 
-def _read_table(folder: Path, kind: str, names: Any) -> pd.DataFrame:
+def _read_table(folder: Path, kind: str, names: str | list[str]) -> pd.DataFrame:
     parts = []
     for name in [names] if isinstance(names, str) else names:
         path = _local_file(folder, name)

@@ -1,7 +1,6 @@
 """The formulas of PEtab's observable table, which petab's own grammar parses into SymPy's trees."""
 
 import math
-from typing import Any
 
 import sympy
 from petab.v1.math import sympify_petab
@@ -36,7 +35,7 @@ _OPERATORS = {
 }
 
 
-def parse(cell: Any, what: str) -> FormulaTree:
+def parse(cell: object, what: str) -> FormulaTree:
     """A cell that holds a number or a formula. Errors begin with `what`."""
     text = str(cell)
     if len(text) > MOST_CHARACTERS:
@@ -49,7 +48,7 @@ def parse(cell: Any, what: str) -> FormulaTree:
         raise ValueError(f"{what}, {text!r:.80}, is not understood: {error!s:.300}") from None
 
 
-def _convert(node: Any, depth: int) -> FormulaTree:
+def _convert(node: sympy.Basic, depth: int) -> FormulaTree:
     check_depth(depth)
     if node.is_Symbol:
         return symbol(TIME if node.name == "time" else node.name)
@@ -70,7 +69,7 @@ def _convert(node: Any, depth: int) -> FormulaTree:
     return formula
 
 
-def _children(node: Any) -> list[Any]:
+def _children(node: sympy.Basic) -> list[sympy.Basic]:
     if node.func is sympy.Piecewise:
         return [part for pair in node.args for part in pair.args]
     # A long sum is parsed as a deep one.

@@ -13,7 +13,7 @@ from . import _summary, forecasts, uncertainty
 from ._storage import save
 from .forecasts import DrawsLike, Path, Prediction, Predictive
 from .problem import ModelPredictor, Values, checked_count, checked_level, for_all_members
-from .search import Estimate
+from .search import Estimate, PerRegion
 from .uncertainty import Bootstrap, InferenceData, Profile, Quantity, Wald
 
 if TYPE_CHECKING:
@@ -93,37 +93,37 @@ class Fit(NotebookView):
         return self._estimate.box.labels
 
     @property
-    def loglik(self) -> Any:
+    def loglik(self) -> PerRegion:
         """The log-likelihood alone, without any prior. Each region has its own, even where they share parameters."""
         return self._estimate.shaped(self._estimate.optimum.loglik)
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> PerRegion:
         """Akaike's criterion. Regions divide a shared parameter, and a walk counts by its effective freedom."""
         return self._estimate.shaped(self._estimate.aic)
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> PerRegion:
         """Whether the search ended at an optimum, which may be on a bound."""
         return self._estimate.shaped(self._estimate.converged)
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> PerRegion:
         """The same as `converged`. For whether the model suits the data, see `adequate`."""
         return self.converged
 
     @property
-    def status(self) -> Any:
+    def status(self) -> PerRegion:
         """A sentence on how the search ended."""
         return self._estimate.shaped(self._estimate.status)
 
     @property
-    def starts(self) -> Any:
+    def starts(self) -> PerRegion:
         """How many starts the search made."""
         return self._estimate.shaped(self._estimate.starts)
 
     @property
-    def starts_agreed(self) -> Any:
+    def starts_agreed(self) -> PerRegion:
         """How many starts reached this optimum."""
         return self._estimate.shaped(self._estimate.starts_agreed)
 
@@ -148,7 +148,7 @@ class Fit(NotebookView):
         return self._estimate.for_each_series([self._estimate.shaped(own) for own in self._estimate.residuals])
 
     @property
-    def adequate(self) -> Any:
+    def adequate(self) -> PerRegion:
         """False where the residuals show that the model misses the data. A right model fails at most 1 time in 100."""
         return self._estimate.shaped(
             uncertainty.is_adequate(self._estimate, uncertainty.residual_tests(self._estimate))
@@ -228,8 +228,8 @@ class Fit(NotebookView):
         Returns:
             ArviZ data, as from `jaxepi.fitting.sample_posterior`. `predict`, `path` and `rt` take it as `draws`.
         """
-        sampling = uncertainty.Sampling(chains, draws, warmup, target_accept, stiff, seed, progress)
-        return uncertainty.sample_fit(self._estimate, sampling, program)
+        options = uncertainty.NutsOptions(chains, draws, warmup, target_accept, stiff, seed, progress)
+        return uncertainty.sample_fit(self._estimate, options, program)
 
     def predict(
         self,

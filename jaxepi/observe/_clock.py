@@ -21,13 +21,13 @@ DAY = np.timedelta64(1, "D")
 _MICROSECONDS_IN_A_DAY = 86_400e6
 
 
-def is_pandas(value: Any, *kinds: str) -> bool:
+def is_pandas(value: object, *kinds: str) -> bool:
     """Whether `value` is of one of these pandas classes. If pandas is not loaded, nothing is."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, tuple(getattr(pandas, kind) for kind in kinds))
 
 
-def is_date(value: Any) -> bool:
+def is_date(value: object) -> bool:
     """Whether `value` is one date, or text of the form YYYY-MM-DD."""
     if isinstance(value, str):
         return value[:4].isdigit() and value[4:5] == "-"
@@ -94,6 +94,6 @@ def weekday_of(times: np.ndarray) -> np.ndarray:
     return days % 7
 
 
-def time_text(time: Any) -> str:
+def time_text(time: float | np.datetime64) -> str:
     """A time as a message shows it."""
     return str(np.datetime_as_string(time, "auto")) if isinstance(time, np.datetime64) else f"t = {time:g}"

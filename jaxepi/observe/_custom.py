@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..model import named_values
 from ..runtime import detach_unless, float_type, warn
 from ..tracing import Traced, trace
-from ._distributions import log_prob
+from ._distributions import NumPyroDistribution, log_prob
 from ._families import NoiseFamily, Spread
 from ._formulas import Parameters
 
@@ -108,7 +109,7 @@ class CustomFamily(NoiseFamily):
             at_most = ((draws <= values).sum(0) + 1) / (_DRAWS + 1)
             return np.where(np.isnan(draws[0]), np.nan, below), np.where(np.isnan(draws[0]), np.nan, at_most)
 
-    def _distribution(self, mean: Array, params: dict[str, Array]) -> Any:
+    def _distribution(self, mean: Array, params: dict[str, Array]) -> NumPyroDistribution:
         return self.function(mean, named_values(params, reader="noise"))
 
     def _root_quasi_information(self, mean: Array, params: dict[str, Array]) -> Array:
@@ -128,12 +129,12 @@ class CustomFamily(NoiseFamily):
         return np.where(np.isnan(values), np.nan, _evaluate(self, "cdf", np.nan_to_num(values), mean, spread))
 
 
-def _broadcast(tree: Any) -> Any:
+def _broadcast(tree: PyTree) -> PyTree:
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(tree)))
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), tree)
 
 
-def _elementwise(function: Callable[..., Array], *arguments: Any) -> Array:
+def _elementwise(function: Callable[..., Array], *arguments: PyTree) -> Array:
     """`function` of single numbers, over pytrees of arrays that broadcast."""
     arguments = _broadcast(arguments)
     shape = jax.tree.leaves(arguments)[0].shape

@@ -16,7 +16,15 @@ from jaxtyping import Array, Float
 from ..model import as_floats, named_values
 from ..runtime import array_module, is_traced, listed, map_members, shared
 from ..tracing import Traced, trace
-from ._distributions import LOG_DENSITIES, Ends, log_prob, scipy_arguments, support_ends
+from ._distributions import (
+    LOG_DENSITIES,
+    Ends,
+    NumPyroDistribution,
+    SciPyDistribution,
+    log_prob,
+    scipy_arguments,
+    support_ends,
+)
 from ._formulas import Parameters, call_user
 from ._labels import by_lag
 
@@ -95,7 +103,7 @@ def convolved(series: Float[Array, "member phase step"], weights: Float[Array, "
     return outputs.reshape(*outputs.shape[:2], -1)[..., :steps]
 
 
-def checked_delay(delay: Any) -> Any:
+def checked_delay(delay: Any) -> DelayLike:
     """None, a SciPy distribution, a function of `p`, or a copy of the probabilities."""
     if delay is None:
         return None
@@ -122,11 +130,11 @@ def checked_delay(delay: Any) -> Any:
     return weights
 
 
-def _is_distribution(delay: Any) -> bool:
+def _is_distribution(delay: DelayLike) -> bool:
     return hasattr(delay, "cdf") and hasattr(delay, "median") and not hasattr(delay, "log_prob")
 
 
-def _checked_distribution(distribution: Any) -> Any:
+def _checked_distribution(distribution: SciPyDistribution) -> SciPyDistribution:
     if hasattr(distribution, "freeze") and not hasattr(distribution, "xk"):
         raise TypeError(f"delay is the family {distribution.name}. Give its parameters, as in gamma(3, scale=2).")
     negative = distribution.cdf(-1e-9)
@@ -141,7 +149,7 @@ def _check_seldom_negative(probability: float) -> None:
         raise ValueError(f"delay is negative with probability {probability:.2g}. Use a distribution such as gamma.")
 
 
-def _discretised(distribution: Any, step: float, reach: float) -> tuple[np.ndarray, float]:
+def _discretised(distribution: SciPyDistribution, step: float, reach: float) -> tuple[np.ndarray, float]:
     """A SciPy distribution's weights, and their step."""
     # SciPy's newer classes have other names for these.
     survival = getattr(distribution, "sf", None) or distribution.ccdf
@@ -163,7 +171,7 @@ def _discretised(distribution: Any, step: float, reach: float) -> tuple[np.ndarr
     return _sharpened(np.maximum(weights, 0)), float(step)
 
 
-def _sharpened(weights: Any) -> Any:
+def _sharpened(weights: Float[Any, " lag"]) -> Float[Any, " lag"]:
     """Sheppard's correction: take out the variance of 1/6 step^2 that censoring adds, keeping the sum and the mean.
 
     That variance makes counts that grow by 0.3 a step 0.75% too large. No weight gives a neighbour over half of itself.
@@ -226,7 +234,9 @@ def _from_log_density(log_density: Callable[[Array], Array], ends: Ends, step: f
     return _sharpened(jnp.pad(masses.sum(1) - to_next, (0, 1)) + jnp.pad(to_next, (1, 0)))
 
 
-def _log_density_of(distribution: Any) -> tuple[Callable[[Array], Array], Ends | None]:
+def _log_density_of(
+    distribution: SciPyDistribution | NumPyroDistribution,
+) -> tuple[Callable[[Array], Array], Ends | None]:
     """In JAX, of a NumPyro or SciPy distribution with traced parameters; and its support, unless it is discrete."""
     if hasattr(distribution, "log_prob"):
         if distribution.shape():

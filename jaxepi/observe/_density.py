@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import Array
+from jaxtyping import Array, Float
 
 from ..runtime import is_traced
 from ._families import NoiseFamily, Spread
@@ -27,7 +27,7 @@ class Data(NamedTuple):
     """Each series' values, with NaN where missing, and the term of the likelihood that no parameter changes."""
 
     values: list[Any]
-    constant: Any
+    constant: Float[Any, " *batch"]
 
     @classmethod
     def of(cls, noises: Sequence[NoiseFamily], values: Sequence[Any]) -> "Data":
@@ -40,7 +40,7 @@ class Data(NamedTuple):
         return np.sum([(~np.isnan(own)).sum(-1) for own in self.values], axis=0)
 
 
-def _constant_terms(noise: NoiseFamily, values: Any) -> Any:
+def _constant_terms(noise: NoiseFamily, values: Float[Any, "*batch time"]) -> Float[Any, "*batch time"]:
     xp, special = (jnp, jax.scipy.special) if is_traced(values) else (np, scipy.special)
     return -special.gammaln(1 + xp.nan_to_num(values)) if noise.omits_factorial else xp.zeros_like(values)
 

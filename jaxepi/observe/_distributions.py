@@ -15,6 +15,8 @@ from jax.scipy.special import xlog1py, xlogy
 
 # NumPyro is optional, and slow to import.
 NumPyroDistribution: TypeAlias = Any
+# A frozen one, such as `gamma(3)`. SciPy's have no public base class in common.
+SciPyDistribution: TypeAlias = Any
 Ends = tuple[Array | float, Array | float]
 
 # Up to a constant, inside the support, of z = (x - loc) / scale and the shape parameters in SciPy's order.
@@ -44,7 +46,7 @@ LOG_DENSITIES: dict[str, Callable[..., Array]] = {
 }
 
 
-def scipy_arguments(frozen: Any) -> dict[str, Any]:
+def scipy_arguments(frozen: SciPyDistribution) -> dict[str, Any]:
     """Those of a frozen SciPy distribution by name: its shape parameters in order, then `loc` and `scale`."""
     names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds

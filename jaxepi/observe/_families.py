@@ -112,20 +112,24 @@ class NoiseFamily(eqx.Module):
         raise NotImplementedError
 
 
-class NormalFamily(NoiseFamily):
-    """The spread is the standard deviation."""
+class AdditiveFamily(NoiseFamily):
+    """A value is the mean plus the spread times an error of unit spread."""
 
     def for_total(self, spread: Spread, rows: np.ndarray) -> Spread:
         return spread * np.sqrt(rows)
+
+    def _root_mean_information(self, values: Array, mean: Array, spread: Array) -> Array:
+        return jnp.ones_like(mean) / spread
+
+
+class NormalFamily(AdditiveFamily):
+    """The spread is the standard deviation."""
 
     def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return np.ones_like(mean) * spread**2
 
     def _log_density(self, values: Array, mean: Array, spread: Array) -> Array:
         return -0.5 * ((values - mean) / spread) ** 2 - jnp.log(spread) - 0.5 * math.log(2 * math.pi)
-
-    def _root_mean_information(self, values: Array, mean: Array, spread: Array) -> Array:
-        return jnp.ones_like(mean) / spread
 
     def _log_spread_information(self, mean: Array, spread: Array) -> Array:
         return jnp.full_like(mean, 2)
@@ -137,20 +141,14 @@ class NormalFamily(NoiseFamily):
         return scipy.special.ndtr((values - mean) / spread)
 
 
-class LaplaceFamily(NoiseFamily):
+class LaplaceFamily(AdditiveFamily):
     """The spread is the mean absolute error."""
-
-    def for_total(self, spread: Spread, rows: np.ndarray) -> Spread:
-        return spread * np.sqrt(rows)
 
     def variance(self, mean: np.ndarray, spread: Spread) -> np.ndarray:
         return np.ones_like(mean) * 2 * spread**2
 
     def _log_density(self, values: Array, mean: Array, spread: Array) -> Array:
         return -jnp.abs(values - mean) / spread - jnp.log(2 * spread)
-
-    def _root_mean_information(self, values: Array, mean: Array, spread: Array) -> Array:
-        return jnp.ones_like(mean) / spread
 
     def _log_spread_information(self, mean: Array, spread: Array) -> Array:
         return jnp.ones_like(mean)
@@ -165,7 +163,7 @@ class LaplaceFamily(NoiseFamily):
 class LogFamily(NoiseFamily):
     """The logarithm of a value has the `base` noise about the logarithm of the model's value, which is the median."""
 
-    base: NormalFamily | LaplaceFamily
+    base: AdditiveFamily
 
     @property
     def is_positive(self) -> bool:

@@ -2,14 +2,18 @@
 
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from ._clock import as_durations, is_pandas
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # Indexes of pandas, which is loaded if any input has labels.
 RowLabels = Sequence[Any]
+Labelled: TypeAlias = "pd.Series | pd.DataFrame"
 
 _DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
@@ -23,7 +27,7 @@ def is_table(value: object) -> bool:
     return is_pandas(value, "Series", "DataFrame")
 
 
-def has_row_numbers(table: Any) -> bool:
+def has_row_numbers(table: Labelled) -> bool:
     """Whether its index is the one that pandas gives where there are no labels."""
     return table.index.dtype.kind == "i" and np.array_equal(table.index, np.arange(len(table)))
 

@@ -1,17 +1,19 @@
 """The observation model: from a trajectory to what is expected of every row of every series."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from ..model import Dynamics, InitialState, Members, Params, Schedule, bind
-from ..runtime import detach_unless
+from ..model import Dynamics, InitialState, Members, Params, Schedule, as_floats, bind
+from ..runtime import detach_unless, is_traced
+from ._clock import Start, after, are_dates, as_times, is_date
 from ._families import NoiseFamily, Spread
+from ._periods import Periods
 from ._series import SeriesModel, Trajectory
 
 
@@ -30,7 +32,7 @@ class Expected(NamedTuple):
 class StartTime:
     """The time of the initial state: a number, or the name of a parameter."""
 
-    number: Any
+    number: Float[Any, ""]
     name: str | None = dataclasses.field(metadata={"static": True})
 
     def value(self, params: Params) -> Float[Array, " member"]:
@@ -39,6 +41,24 @@ class StartTime:
         if getattr(params[self.name], "ndim", None) != 1:
             raise ValueError(f"{self.name!r} serves as the start time, so it must be a constant number.")
         return params[self.name]
+
+
+def clock_of(periods: Sequence[Periods], t0: Start) -> tuple[np.datetime64 | None, StartTime]:
+    """The date at which the model's clock reads 0, if the data have dates, and the start on that clock."""
+    dated = [own for own in periods if are_dates(own.ends)]
+    if dated and len(dated) < len(periods):
+        raise ValueError("Some of observed have dates and some have numbers as times. Use one kind for all.")
+    if is_date(t0):
+        if not dated:
+            raise ValueError(f"t0 is the date {t0}, but the data's times are numbers. Give t0 as a number.")
+        return as_times([t0], "t0")[0], StartTime(as_floats(0, "t0"), None)
+    origin = min((after(own.ends, -(1 if own.lengths is None else own.lengths)).min() for own in dated), default=None)
+    if isinstance(t0, str):
+        return origin, StartTime(None, t0)
+    number = as_floats(0 if t0 is None else t0, "t0")
+    if number.ndim or not (is_traced(number) or np.isfinite(number)):
+        raise ValueError(f"t0 is {t0}. Give one number or date, or the name of a parameter, which may be an array.")
+    return origin, StartTime(number, None)
 
 
 # Dataclasses, since Equinox modules here and in its parts took a third of the time of an eager `loglik`.
@@ -127,7 +147,7 @@ def _expected(
     return Expected([jnp.where(has_failed[:, None], jnp.nan, mean) for mean, _ in each], [spread for _, spread in each])
 
 
-def _detached(keep: Array, value: Any) -> Any:
+def _detached(keep: Array, value: PyTree) -> PyTree:
     if isinstance(value, Schedule):
         # Shared times stay shared, so that the rows are looked up in them once and not for each member.
         return type(value)(value.times, detach_unless(keep, value.values))

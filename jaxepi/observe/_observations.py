@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..model import (
@@ -19,15 +18,15 @@ from ..model import (
     resolve_dates,
 )
 from ..runtime import float_type, is_traced, warn
-from ._clock import Start, TimesLike, after, are_dates, as_times, is_date, is_pandas, on_clock, time_text, weekday_of
+from ._clock import Start, TimesLike, after, are_dates, as_times, on_clock, time_text, weekday_of
 from ._custom import CustomFamily
 from ._dating import stated_periods
 from ._delays import Delay
 from ._formulas import Parameters, RowFunction
 from ._labels import as_pandas, in_row_order, row_labels
-from ._model import ObservationModel, StartTime
+from ._model import ObservationModel, clock_of
 from ._observed import Observed, as_list
-from ._periods import NEARLY_EVEN, Period, PeriodLike, Periods, checked_period
+from ._periods import Period, PeriodLike, Periods, checked_period
 from ._regions import Regions
 from ._series import Lattice, Parts, Reporting, SeriesModel, Windows
 from ._settings import Setting
@@ -89,9 +88,9 @@ class Observations:
         self._are_flows = [any(name in self._dynamics.flow_shapes for name in own) for own in self._sources]
         self._scales_by_day = scales_by_day
         self.periods = [one._periods(is_flow) for one, is_flow in zip(self.series, self._are_flows, strict=True)]
-        self.origin, self._t0 = _clock(self.periods, t0)
+        self.origin, self._t0 = clock_of(self.periods, t0)
         self.params = self._with_dates_resolved(params)
-        self.y0 = _aligned_start(self.regions, y0)
+        self.y0 = self.regions.aligned_start(y0)
         self._is_estimating = free is not None
         self._parameters = Parameters(self._dynamics, self.params, free or {})
         self._schedules: dict[str, Any] = {}
@@ -166,12 +165,8 @@ class Observations:
         )
 
     def rows_in(self, i: int, periods: Periods) -> np.ndarray:
-        """How many of a series' own rows each of these periods amounts to: 1, if the data have such lengths."""
-        own = self.periods[i].lengths
-        if own is None or periods.lengths is None or not self._are_flows[i]:
-            return np.ones(len(periods.ends))
-        is_usual = (own.min() / NEARLY_EVEN <= periods.lengths) & (periods.lengths <= own.max() * NEARLY_EVEN)
-        return np.where(is_usual, 1, periods.lengths / own.mean())
+        """How many of a series' own rows each of these periods amounts to."""
+        return self.periods[i].rows_in(periods) if self._are_flows[i] else np.ones(len(periods.ends))
 
     def checked_times(self, ts: TimesLike) -> np.ndarray:
         """The argument `ts` as numbers or dates."""
@@ -291,15 +286,6 @@ class Observations:
             varies = bool(in_time) and self._scales_by_day
         return varies or reporting.weekdays is not None
 
-    def _data_rows(self, i: int, periods: Periods, ends: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """The row of the data that each part lies in. Rows may overlap, so one that is the data's own keeps itself."""
-        own = self.periods[i]
-        rows = own.rows_at(periods.ends)
-        is_own = own.ends[rows] == periods.ends
-        if own.lengths is not None and periods.lengths is not None:
-            is_own &= own.lengths[rows] == periods.lengths
-        return np.where(np.repeat(is_own, counts), np.repeat(rows, counts), own.rows_at(ends))
-
     def _model_for(self, periods: Sequence[Periods], reportings: Sequence[Reporting]) -> ObservationModel:
         parts = self._parts(periods)
         lattices = [
@@ -326,7 +312,7 @@ class Observations:
                     delayed=lattice.rows if lattice else None,
                     rows=own.rows,
                     ends=np.searchsorted(ts, own.ends).astype(np.int32),
-                    data_rows=self._data_rows(i, periods[i], ends, own.counts).astype(np.int32),
+                    data_rows=self.periods[i].rows_holding(periods[i], ends, own.counts).astype(np.int32),
                     days=weekday_of(ends).astype(np.int32),
                     columns=columns_of(self._sources[i], saved),
                     phases=lattice.phases if lattice else 1,
@@ -363,44 +349,6 @@ class Observations:
             )
 
 
-def _clock(periods: Sequence[Periods], t0: Start) -> tuple[np.datetime64 | None, StartTime]:
-    """The date at which the model's clock reads 0, if the data have dates, and the start on that clock."""
-    dated = [own for own in periods if are_dates(own.ends)]
-    if dated and len(dated) < len(periods):
-        raise ValueError("Some of observed have dates and some have numbers as times. Use one kind for all.")
-    if is_date(t0):
-        if not dated:
-            raise ValueError(f"t0 is the date {t0}, but the data's times are numbers. Give t0 as a number.")
-        return as_times([t0], "t0")[0], StartTime(as_floats(0, "t0"), None)
-    origin = min((after(own.ends, -(1 if own.lengths is None else own.lengths)).min() for own in dated), default=None)
-    if isinstance(t0, str):
-        return origin, StartTime(None, t0)
-    number = as_floats(0 if t0 is None else t0, "t0")
-    if number.ndim or not (is_traced(number) or np.isfinite(number)):
-        raise ValueError(f"t0 is {t0}. Give one number or date, or the name of a parameter, which may be an array.")
-    return origin, StartTime(number, None)
-
-
 def _warn_of(doubts: Iterable[str]) -> None:
     for doubt in dict.fromkeys(filter(None, doubts)):
         warn(doubt)
-
-
-def _aligned_start(regions: Regions, y0: InitialState | None) -> InitialState:
-    if y0 is None:
-        raise TypeError("y0 is None. Give a mapping from state to value, or a function of p that returns one.")
-    if is_pandas(table := as_pandas(y0), "DataFrame") and all(isinstance(name, str) for name in table):
-        y0 = dict(table.items())
-    if not callable(y0):
-        return regions.aligned(y0, "y0") if isinstance(y0, Mapping) else y0
-
-    def aligned(p: Any) -> Any:
-        try:
-            return _aligned_start(regions, y0(p))
-        except jax.errors.TracerArrayConversionError as error:
-            raise TypeError(
-                "y0 gives a parameter to NumPy or pandas, which cannot differentiate it. Use jax.numpy. Put a Series "
-                "with a value for each region in params, and read it from p, as in p.N - p.I0."
-            ) from error
-
-    return aligned

@@ -12,7 +12,7 @@ from ._clock import are_dates, as_times, is_pandas, time_text
 from ._dating import inferred_periods, noted_periods, stated_periods
 from ._delays import DelayLike, checked_delay
 from ._families import NoiseFamily
-from ._labels import RowLabels, as_pandas, has_row_numbers, in_row_order, is_table, row_labels
+from ._labels import Labelled, RowLabels, as_pandas, has_row_numbers, in_row_order, is_table, row_labels
 from ._noise import Binomial, Noise
 from ._periods import PeriodLike, Periods, checked_period
 from ._settings import RowValue, checked_row_value, filled_forward
@@ -207,7 +207,7 @@ class Observed:
             last, [(0, 0)] * (last.ndim - 1) + [(rows - last.shape[-1], 0)], constant_values=1
         )
 
-    def _in_region_order(self, table: Any) -> Any:
+    def _in_region_order(self, table: Labelled) -> Labelled:
         return table.reindex(columns=self._regions) if table.ndim == 2 and self._regions is not None else table
 
     def _lined_up(self, value: Any, what: str, labels: RowLabels, *, may_be_zero: bool) -> Any:
@@ -259,7 +259,7 @@ def _follows_positions(value: object) -> bool:
     return np.ndim(value) > 0 and not isinstance(next(iter(value), ""), str)  # type: ignore[call-overload, arg-type]
 
 
-def _sorted(data: Any) -> Any:
+def _sorted(data: Labelled) -> Labelled:
     return data if data.index.is_monotonic_increasing else data.iloc[np.argsort(as_times(data.index, "data's times"))]
 
 

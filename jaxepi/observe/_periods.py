@@ -63,6 +63,20 @@ class Periods(NamedTuple):
         """The first row that ends at or after each of `ends`, or else the last row."""
         return np.minimum(np.searchsorted(self.ends, ends), len(self.ends) - 1)
 
+    def rows_holding(self, others: "Periods", ends: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The row that each part of the `others` lies in. Rows may overlap, so one that is among these keeps itself."""
+        rows = self.rows_at(others.ends)
+        is_own = self.ends[rows] == others.ends
+        if self.lengths is not None and others.lengths is not None:
+            is_own &= self.lengths[rows] == others.lengths
+        return np.where(np.repeat(is_own, counts), np.repeat(rows, counts), self.rows_at(ends))
+
+    def rows_in(self, others: "Periods") -> np.ndarray:
+        """How many of these rows each of the `others` amounts to: 1, if some are about as long."""
+        own, new = self.lengths, others.lengths
+        assert own is not None and new is not None
+        return np.where((own.min() / NEARLY_EVEN <= new) & (new <= own.max() * NEARLY_EVEN), 1, new / own.mean())
+
     def to_dataframe(self, times: np.ndarray) -> "pd.DataFrame":
         import pandas as pd
 

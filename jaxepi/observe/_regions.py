@@ -5,9 +5,10 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from ..model import as_mapping, common_shape
+from ..model import InitialState, NamedValues, Params, as_mapping, common_shape
 from ..runtime import array_module, index_text, listed, suggestion
 from ._clock import is_pandas
 from ._labels import as_pandas
@@ -93,7 +94,7 @@ class Regions:
             values = values[self._positions(observed._regions, "One of the DataFrames")]
         return array_module(values).broadcast_to(values, self.shape + values.shape[-1:])
 
-    def aligned(self, named: Any, what: str) -> dict[str, Any]:
+    def aligned(self, named: Params, what: str) -> dict[str, Any]:
         """A mapping in which each Series or dict keyed by region is put in the order of the data's columns."""
         result = as_mapping(named, what)
         for name, value in result.items():
@@ -107,7 +108,26 @@ class Regions:
                 result[name] = np.array([value[key] for key in keys])[positions]
         return result
 
-    def _is_keyed_by_region(self, value: Any) -> bool:
+    def aligned_start(self, y0: InitialState | None) -> InitialState:
+        if y0 is None:
+            raise TypeError("y0 is None. Give a mapping from state to value, or a function of p that returns one.")
+        if is_pandas(table := as_pandas(y0), "DataFrame") and all(isinstance(name, str) for name in table):
+            y0 = dict(table.items())
+        if not callable(y0):
+            return self.aligned(y0, "y0") if isinstance(y0, Mapping) else y0
+
+        def aligned(p: NamedValues) -> Any:
+            try:
+                return self.aligned_start(y0(p))
+            except jax.errors.TracerArrayConversionError as error:
+                raise TypeError(
+                    "y0 gives a parameter to NumPy or pandas, which cannot differentiate it. Use jax.numpy. Put a "
+                    "Series with a value for each region in params, and read it from p, as in p.N - p.I0."
+                ) from error
+
+        return aligned
+
+    def _is_keyed_by_region(self, value: object) -> bool:
         """A dict that names no region, by label or by position, is a pytree."""
         if self.labels is None:
             return False

@@ -39,7 +39,7 @@ class Weekdays(eqx.Module):
     is_profiled: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of(cls, weekday: Any, times: np.ndarray, values: Any, prefix: str) -> "Weekdays":
+    def of(cls, weekday: Any, times: np.ndarray, values: Float[Any, "*region time"], prefix: str) -> "Weekdays":
         """From a checked `weekday` that is True or holds the factors."""
         if weekday is not True:
             return cls(weekday, np.ones(7, bool), (None,) * 7)
@@ -90,7 +90,7 @@ def checked_weekday(weekday: Any) -> Any:
     return factors
 
 
-def _with_mean_one(factors: Any, has_data: Any) -> Any:
+def _with_mean_one(factors: Float[Any, "*batch 7"], has_data: Bool[Any, " 7"]) -> Float[Any, "*batch 7"]:
     xp = array_module((factors, has_data))
     has_data = xp.broadcast_to(has_data, factors.shape)
     mean = xp.where(has_data, factors, 0).sum(-1, keepdims=True) / xp.maximum(has_data.sum(-1, keepdims=True), 1)

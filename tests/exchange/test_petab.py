@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import jaxepi as je
 from experiments.exchange.petab_problems import BEST_LOGLIK, NOMINAL_LOGLIK, find_problems, simulation_error
-from jaxepi.exchange._petab_translation import prior_of
+from jaxepi.exchange._petab_tables import prior_of
 from tests.exchange.writing import Sbml, decay, write_petab
 from tests.shared import data_file
 

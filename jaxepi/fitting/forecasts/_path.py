@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ...model import is_schedule, labels_of
 from ...observe import Regions, RegionsLike, TimesLike, on_clock
 from ...runtime import NotebookView, eager_jit, float_type, map_members, shared, suggestion
 from ...solve import Method, Solution
 from ..problem import ModelPredictor, Values, checked_level, for_all_members, solved
-from ..search import Estimate
+from ..search import Estimate, PerRegion
 from ..uncertainty import central_range, resolved
 from ._projection import QUANTILES, DrawsLike, Projection, checked_draws, draws_for
 
@@ -46,8 +46,8 @@ class Path(NotebookView):
     mean: np.ndarray
     mean_band: tuple[np.ndarray, np.ndarray]
     samples: np.ndarray
-    method: Any
-    ok: Any
+    method: PerRegion
+    ok: PerRegion
     _regions: Regions
     _threshold: float | None
 
@@ -115,7 +115,7 @@ def rt_path(estimate: Estimate, ts: "TimesLike | None", level: float, draws: Dra
     shapes = tuple(estimate.estimation.observations.model.dynamics.states.shapes.items())
 
     def program(clock: np.ndarray) -> Callable[..., Any]:
-        def of_members(predictor: ModelPredictor, method: Method, values: Values, region: Array) -> Any:
+        def of_members(predictor: ModelPredictor, method: Method, values: Values, region: Array) -> PyTree:
             ys, status = _states_at(clock, predictor, method, values, region)
             params = resolved(estimate, jax.device_get(_params(predictor, values, region)) | predictor.given_common)
             own = {name: params[name] for name in model.params}
@@ -173,7 +173,7 @@ def _parameter_at(
 ) -> tuple[Array, Array]:
     members = predictor.members(values, region)
 
-    def at_each_time(own: Any) -> Array:
+    def at_each_time(own: PyTree) -> Array:
         value, clock = own
         return jax.vmap(lambda t: jnp.ravel(value(t) if is_schedule(value) else value)[element])(clock)
 
@@ -182,7 +182,7 @@ def _parameter_at(
 
 
 @functools.partial(eager_jit, effort="some")
-def _states_at(clock: Array, predictor: ModelPredictor, method: Method, values: Values, region: Array) -> Any:
+def _states_at(clock: Array, predictor: ModelPredictor, method: Method, values: Values, region: Array) -> PyTree:
     observation = predictor.observation
     observation = dataclasses.replace(observation, ts=clock, saved=observation.dynamics.states.names)
     return for_all_members(solved(observation, predictor.members(values, region), method), len(region))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...observe import RegionsLike, after, on_clock
 from ...runtime import NotebookView
+from ..search import PerRegion
 from ._predictive import Predictive
 
 if TYPE_CHECKING:
@@ -78,12 +79,12 @@ class Prediction(NotebookView, np.lib.mixins.NDArrayOperatorsMixin):
         return self._estimate.shaped(self._forecast.samples[self._series])
 
     @property
-    def method(self) -> Any:
+    def method(self) -> PerRegion:
         """Where the draws came from: "laplace", "bootstrap" or "nuts"."""
         return self._estimate.shaped(self._forecast.draws.method)
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> PerRegion:
         """Whether the fit converged, and the bands rest on draws that could be made and solved."""
         return self._estimate.shaped(self._forecast.ok)
 

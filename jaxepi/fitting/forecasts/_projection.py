@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ...observe import ObservationModel
 from ...runtime import Status, float_type, warn
@@ -76,21 +77,21 @@ class Projection:
             changes["change_times"] = {walk.name: walk.times.astype(float_type()) for walk in self.walks}
         self.predictor = dataclasses.replace(estimate.predictor, **changes)  # type: ignore[type-var]
 
-    def at_estimate(self, program: Callable[..., Any]) -> Any:
+    def at_estimate(self, program: Callable[..., Any]) -> PyTree:
         """`program(predictor, method, values, region)`, with a leading axis over the regions. Walks stay level."""
         estimate = self.estimate
         points = estimate.masked(estimate.points)[:, None]
         level = np.zeros((len(points), 1, len(self.walks)))
         return jax.tree.map(lambda leaf: leaf[:, 0], self._at(program, points, level, 0))
 
-    def at_draws(self, program: Callable[..., Any], draws: Draws, seed: int) -> Any:
+    def at_draws(self, program: Callable[..., Any], draws: Draws, seed: int) -> PyTree:
         """The same with the axes (region, draw), and NaN where there is no draw or the model failed."""
         step_sizes = draws.step_sizes
         if any(new is not old for new, old in zip(self.walks, self.estimate.estimation.walks, strict=True)):
             step_sizes = draw_future_step_sizes(self.estimate, step_sizes, np.random.default_rng([seed, 5]))
         return self._at(program, draws.points, step_sizes, seed)
 
-    def _at(self, program: Callable[..., Any], points: np.ndarray, step_sizes: np.ndarray, seed: int) -> Any:
+    def _at(self, program: Callable[..., Any], points: np.ndarray, step_sizes: np.ndarray, seed: int) -> PyTree:
         estimate = self.estimate
         values = estimate.box.split(estimate.box.values(points))
         for w, walk in enumerate(self.walks):
@@ -103,7 +104,7 @@ class Projection:
         members = ({name: own[is_usable].astype(float_type()) for name, own in values.items()}, region)
         objective = estimate.objective.replaced(chunk=max(estimate.objective.chunk, _CHUNK))
 
-        def run(method: Method) -> Any:
+        def run(method: Method) -> PyTree:
             compiled = functools.partial(program, self.predictor, method)
             return objective.in_chunks(lambda own: compiled(*jax.tree.map(lambda x: x[own], members)), is_usable.sum())
 

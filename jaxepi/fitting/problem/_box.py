@@ -1,7 +1,7 @@
 """The free parameters as a point in the unit box, each on its own scale."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Literal
 
 import equinox as eqx
@@ -67,7 +67,7 @@ class UnitBox(eqx.Module):
         """Where a parameter's elements are among the coordinates, in the parameter's shape."""
         return np.arange(self.size)[self.slices[name]].reshape(dict(self.shapes)[name])
 
-    def mask(self, names: Any) -> Bool[np.ndarray, " free"]:
+    def mask(self, names: Collection[str]) -> Bool[np.ndarray, " free"]:
         """Which coordinates belong to any of `names`."""
         return np.repeat([name in names for name in self.names], [math.prod(shape) for _, shape in self.shapes])
 

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ...observe import Data, Expected, completed, log_density, root_information
 from ...solve import Method
@@ -44,7 +44,7 @@ class Datasets(NamedTuple):
     precision: Float[Any, "dataset walk"]
     linear_term: Float[Any, "dataset free"]
 
-    def take(self, which: Any) -> "Datasets":
+    def take(self, which: np.ndarray) -> "Datasets":
         return jax.tree.map(lambda leaf: leaf[which], self)
 
 
@@ -123,7 +123,7 @@ def penalty_slope(loss: Loss, method: Method, u: Points, datasets: Datasets) -> 
 def hessian(loss: Loss, method: Method, u: Points, datasets: Datasets) -> tuple[Array, Statuses]:
     """The exact second derivatives of the loss, which are NaN for a member that fails."""
 
-    def gradient(u: Points) -> Any:
+    def gradient(u: Points) -> PyTree:
         return _member_jacobian(lambda u: loss_value(loss, _forward(method), u, datasets), u)[1:]
 
     _, matrices, status = _member_jacobian(gradient, u)
@@ -188,7 +188,7 @@ def _forward(method: Method) -> Method:
 def _member_jacobian(function: Callable[[Points], Any], u: Points) -> tuple[Any, Any, Any]:
     """For a `function` that treats each member apart: its value, derivatives (free, member, ...) and extra output."""
 
-    def along(direction: Array) -> Any:
+    def along(direction: Array) -> PyTree:
         return jax.jvp(function, (u,), (jnp.broadcast_to(direction, u.shape),), has_aux=True)
 
     return jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(u.shape[1], dtype=u.dtype))

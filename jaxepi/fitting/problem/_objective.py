@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ...observe import Expected
 from ...runtime import Status, eager_jit, float_type, map_in_chunks, on_host, platform_of
@@ -181,7 +181,7 @@ class FitObjective:
         is_left_out = self.left_out[indices % self.regions]
 
         def run(method: Method) -> tuple[Any, np.ndarray]:
-            def on_chunk(members: np.ndarray) -> Any:
+            def on_chunk(members: np.ndarray) -> PyTree:
                 result, status = program(self.loss, method, u[members], self.datasets.take(indices[members]))
                 return keep(result), status
 
@@ -195,7 +195,7 @@ class FitObjective:
         self.tally.update(solves=len(u), capped=int((results[1] == Status.MAX_STEPS).sum()))
         return jax.tree.map(lambda leaf: leaf.reshape(len(points), len(self.slots), *leaf.shape[1:]), results)
 
-    def in_chunks(self, function: Callable[[np.ndarray], Any], count: int) -> Any:
+    def in_chunks(self, function: Callable[[np.ndarray], Any], count: int) -> PyTree:
         """`function` of the indices of `count` members, in chunks that suit the work and the device."""
         lanes = self.accelerator_lanes(count)
         # One index to spare, since an array of length 1 would count as shared and go unpadded.

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ...model import (
     Members,
@@ -106,7 +106,7 @@ def solved(
     return result.ys, result.status
 
 
-def for_all_members(tree: Any, count: int) -> Any:
+def for_all_members(tree: PyTree, count: int) -> PyTree:
     """With a leading axis of full length, also on the leaves that the members share."""
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape[1:])), tree)
 
@@ -144,7 +144,7 @@ def predictor_for(observations: Observations, fixed: Params, free: Shapes, walks
     return ModelPredictor(observations.model, by_region, common, change_times, start, reads)
 
 
-def _over_regions(value: Any, own_axes: int, regions: tuple[int, ...]) -> Any:
+def _over_regions(value: Any, own_axes: int, regions: tuple[int, ...]) -> PyTree:
     return flatten_batch(value, value.shape[: value.ndim - own_axes], regions)
 
 

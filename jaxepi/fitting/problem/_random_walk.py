@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 import math
 import numbers
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from jaxtyping import Float
@@ -22,7 +22,7 @@ class RandomWalk:
     every: float
     step: float | None
 
-    def __call__(self, t: Any) -> NoReturn:
+    def __call__(self, t: object) -> NoReturn:
         # Callable all the same, so that whatever takes a function of time reaches this message.
         raise ValueError(
             "A random_walk has no values until it is estimated. Give it to fit or sample_posterior; fit.params then "
@@ -61,7 +61,7 @@ def random_walk(every: float | datetime.timedelta, step: float | None = None) ->
     return RandomWalk(float(every), None if step is None else float(step))
 
 
-def _is_positive(value: Any) -> bool:
+def _is_positive(value: object) -> bool:
     return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
 
 

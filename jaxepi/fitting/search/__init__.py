@@ -1,7 +1,7 @@
 """Finding the best point: starts, Optax, Fisher scoring, and the step of a random walk."""
 
 from ._descent import Descent, descend, descend_past_kinks
-from ._estimate import Estimate, Optimum
+from ._estimate import Estimate, Optimum, PerRegion
 from ._marginal import STEP_SIZES, StepPosterior, laplace_information
 from ._run import SearchOptions, search
 
@@ -10,6 +10,7 @@ __all__ = [
     "Descent",
     "Estimate",
     "Optimum",
+    "PerRegion",
     "SearchOptions",
     "StepPosterior",
     "descend",

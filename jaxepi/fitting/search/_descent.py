@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...runtime import STIFF, eager_jit, float_type, map_in_chunks
 from ...solve import Method, with_stiff_fallback
@@ -192,11 +192,11 @@ class _Descender:
             iterations -= int(taken.max())
         return active, iterations
 
-    def _some_steps(self, objective: FitObjective, active: np.ndarray, lanes: int, iterations: int) -> Any:
+    def _some_steps(self, objective: FitObjective, active: np.ndarray, lanes: int, iterations: int) -> PyTree:
         batch = (_take(self.state, active), objective.datasets.take(self.groups[active]), np.arange(len(active)))
         limits = (np.int32(min(iterations, _STEPS_ON_DEVICE)), np.asarray(self.tolerance.gain, float_type()))
 
-        def run(method: Method) -> Any:
+        def run(method: Method) -> PyTree:
             with objective.placed():
                 return map_in_chunks(lambda own: _compiled_loop(objective.loss, method, *own, *limits), batch, lanes)
 
@@ -210,7 +210,7 @@ def _loop(
     """Up to `limit` steps, while over half of the lanes have work. A lane that repeats an `index` is padding."""
     is_real = jnp.diff(index, prepend=-1) > 0
 
-    def step(carry: Any) -> Any:
+    def step(carry: PyTree) -> PyTree:
         state, proposal, taken, statuses = carry
         (trial, _, _), status = evaluate(loss, method, trial_points(state, proposal), datasets)
         is_finite = jnp.isfinite(trial.value + trial.gradient.sum(1) + trial.information.sum((1, 2)))
@@ -221,7 +221,7 @@ def _loop(
         statuses = jnp.where((status == STIFF) & ~proposal.is_finished, STIFF, statuses)
         return state, propose(state, gain, method.rtol), taken + 1, statuses
 
-    def is_worthwhile(carry: Any) -> Any:
+    def is_worthwhile(carry: PyTree) -> PyTree:
         _, proposal, taken, _ = carry
         working = (is_real & ~proposal.is_finished).sum()
         return (taken < limit) & (working > jnp.where(taken > 0, len(index) // 2, 0))
@@ -234,10 +234,10 @@ def _loop(
 _compiled_loop = eager_jit(_loop, effort="some")
 
 
-def _take(tree: Any, which: ArrayLike) -> Any:
+def _take(tree: PyTree, which: ArrayLike) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[which], tree)
 
 
-def _put(tree: Any, which: ArrayLike, part: Any) -> None:
+def _put(tree: PyTree, which: ArrayLike, part: PyTree) -> None:
     for whole, new in zip(jax.tree.leaves(tree), jax.tree.leaves(part), strict=True):
         whole[which] = new

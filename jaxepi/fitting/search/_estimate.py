@@ -2,7 +2,7 @@
 
 import functools
 import pickle
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -25,6 +25,9 @@ _UNFINISHED = "The search stopped before reaching an optimum. Try more steps or 
 # A restored fit must give its stored log-likelihood to this, or to this many times its rtol, relative.
 _SAME_LOGLIK = 1e-3
 _SAME_RTOLS = 100
+
+# A plain number, truth value or sentence for a single series; or an array of them over the regions.
+PerRegion: TypeAlias = Any
 
 
 class Optimum(NamedTuple):
@@ -195,7 +198,7 @@ class Estimate:
     def masked(self, by_region: np.ndarray) -> np.ndarray:
         return np.where(self.is_fitted.reshape(-1, *[1] * (by_region.ndim - 1)), by_region, np.nan)
 
-    def shaped(self, by_region: np.ndarray) -> Any:
+    def shaped(self, by_region: np.ndarray) -> PerRegion:
         """Restore the regions' axes. One number becomes a plain Python one."""
         value = by_region.reshape(self.regions.shape + by_region.shape[1:])
         return value.copy() if value.ndim else value.item()

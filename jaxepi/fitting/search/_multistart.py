@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import optax
@@ -281,7 +281,9 @@ class Multistart:
         steps = min(_HELD_STEPS, self.steps)
         return descend(objective, points, groups, _ROUGH, held=held, iterations=steps, progress=self.progress)
 
-    def _roughly(self, objective: FitObjective, points: np.ndarray, groups: np.ndarray, held: Any = None) -> Descent:
+    def _roughly(
+        self, objective: FitObjective, points: np.ndarray, groups: np.ndarray, held: np.ndarray | None = None
+    ) -> Descent:
         steps = min(max(_ROUGH_STEPS, _ROUGH_STEPS_FOR_EACH_UNKNOWN * self.draws.box.size), self.steps)
         return descend(objective, points, groups, _ROUGH, held=held, iterations=steps, progress=self.progress)
 

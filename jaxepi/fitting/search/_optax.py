@@ -1,13 +1,13 @@
 """An Optax optimiser run on many points at once, inside the unit box."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import PyTree
 
 from ...runtime import eager_jit, float_type, on_host
 from ...solve import Method
@@ -59,12 +59,12 @@ def _initial_state(optimizer: optax.GradientTransformation, points: Array) -> op
 
 
 @functools.partial(eager_jit, effort="some", static_argnums=0)
-def _update(optimizer: optax.GradientTransformation, context: tuple[Loss, Method, Array], *each: Any) -> Any:
+def _update(optimizer: optax.GradientTransformation, context: tuple[Loss, Method, Array], *each: PyTree) -> PyTree:
     loss, method, slots = context
 
     def update(
         point: Array, state: optax.OptState, value: Array, gradient: Array, datasets: Datasets, is_counted: Array
-    ) -> Any:
+    ) -> PyTree:
         def value_at(point: Array) -> Array:
             return loss_value(loss, method, jnp.clip(point, 0, 1)[slots], datasets)[0].sum(where=is_counted)
 

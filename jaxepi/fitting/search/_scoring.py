@@ -31,6 +31,9 @@ _LONGEST_MOVE = 0.3
 # Times to pin the coordinates that would leave the box, and solve again for the others.
 _PASSES = 3
 
+Vectors = Float[Any, "point coordinate"]
+Matrices = Float[Any, "point coordinate coordinate"]
+
 
 class Iterate(NamedTuple):
     """The state of each point's descent.
@@ -45,19 +48,19 @@ class Iterate(NamedTuple):
         is_corrected: Whether the correction predicted the last gain better than the information alone.
     """
 
-    points: Float[Any, "point coordinate"]
+    points: Vectors
     at: Evaluation
     held: Bool[Any, "point coordinate"]
     damping: Float[Any, " point"]
     growth: Float[Any, " point"]
-    correction: Float[Any, "point coordinate coordinate"]
+    correction: Matrices
     is_corrected: Bool[Any, " point"]
 
 
 class Proposal(NamedTuple):
     """The next `step`, with the gain that it should bring. A point `is_finished` if it has converged or stalled."""
 
-    step: Float[Any, "point coordinate"]
+    step: Vectors
     predicted: Float[Any, " point"]
     converged: Bool[Any, " point"]
     is_finished: Bool[Any, " point"]
@@ -88,7 +91,7 @@ def propose(state: Iterate, gain: float | jax.Array, rtol: float) -> Proposal:
     return Proposal(step, predicted, converged & xp.isfinite(value), converged | has_stalled)
 
 
-def trial_points(state: Iterate, proposal: Proposal) -> Float[Any, "point coordinate"]:
+def trial_points(state: Iterate, proposal: Proposal) -> Vectors:
     return array_module(state).clip(state.points + proposal.step, 0, 1)
 
 
@@ -125,24 +128,24 @@ def _choose(condition: Bool[Any, " point"], new: Any, old: Any) -> Any:
     return array_module((new, old)).where(condition.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
 
-def _dot(a: Any, b: Any) -> Any:
+def _dot(a: Vectors, b: Vectors) -> Float[Any, " point"]:
     return (a * b).sum(-1)
 
 
-def _times(matrix: Any, vector: Any) -> Any:
+def _times(matrix: Matrices, vector: Vectors) -> Vectors:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def _outer(a: Any, b: Any) -> Any:
+def _outer(a: Vectors, b: Vectors) -> Matrices:
     return a[:, :, None] * b[:, None]
 
 
-def _gain(gradient: Any, curvature: Any, step: Any) -> Any:
+def _gain(gradient: Vectors, curvature: Matrices, step: Vectors) -> Float[Any, " point"]:
     """By the quadratic model."""
     return -_dot(gradient + _times(curvature, step) / 2, step)
 
 
-def _is_positive(matrix: Any) -> Any:
+def _is_positive(matrix: Matrices) -> Bool[Any, " point"]:
     xp = array_module(matrix)
     scale = xp.sqrt(xp.abs(xp.diagonal(matrix, axis1=1, axis2=2)) + _LEAST_DAMPING)
     shifted = matrix + _LEAST_DAMPING / 2 * np.eye(matrix.shape[1])[None]
@@ -159,14 +162,14 @@ def _is_positive(matrix: Any) -> Any:
     return jax.lax.fori_loop(0, matrix.shape[1], eliminate, (scaled, xp.ones(len(matrix), bool)))[1]
 
 
-def _solve(matrix: Any, right: Any) -> Any:
+def _solve(matrix: Matrices, right: Vectors) -> Vectors:
     """A compiled loop does without LAPACK, whose calls cannot be fused, and can deadlock on a CPU."""
     if array_module(matrix) is np:
         return np.linalg.solve(matrix, right[..., None])[..., 0]
     return solve(matrix.transpose(1, 2, 0), right.T[:, None])[:, 0].T
 
 
-def _step(state: Iterate, curvature: Any, damping: Any, passes: int) -> Any:
+def _step(state: Iterate, curvature: Matrices, damping: Float[Any, " #point"], passes: int) -> Vectors:
     """The damped step. In each of the `passes`, a coordinate that would leave the box is pinned to its face."""
     xp = array_module(state)
     u, gradient = state.points, state.at.gradient
@@ -190,7 +193,7 @@ def _step(state: Iterate, curvature: Any, damping: Any, passes: int) -> Any:
     return step
 
 
-def _secant_correction(correction: Any, information: Any, step: Any, change: Any) -> Any:
+def _secant_correction(correction: Matrices, information: Matrices, step: Vectors, change: Vectors) -> Matrices:
     """The sized update of Dennis, Gay and Welsch (1981), given the `change` in the gradient over `step`."""
     xp = array_module((correction, information))
     with np.errstate(all="ignore"):

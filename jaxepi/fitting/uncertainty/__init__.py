@@ -5,7 +5,7 @@ from ._bootstrap import Bootstrap, refit
 from ._curvature import Wald, correlation, has_few_unknowns, stderr, wald, wald_ends
 from ._draws import Draws, central_range, laplace_draws, scattered
 from ._identifiability import Determined, Identifiability, identifiability
-from ._posterior import InferenceData, Sampling, draws_from, sample_fit, sample_posterior
+from ._posterior import InferenceData, NutsOptions, draws_from, sample_fit, sample_posterior
 from ._profile import Profile, interval_text, profile, profile_parameters
 from ._quantity import Quantity, resolved
 from ._step_sizes import draw_future_step_sizes
@@ -17,10 +17,10 @@ __all__ = [
     "Draws",
     "Identifiability",
     "InferenceData",
+    "NutsOptions",
     "Profile",
     "Quantity",
     "ResidualTest",
-    "Sampling",
     "Wald",
     "central_range",
     "correlation",

@@ -12,7 +12,7 @@ import numpy as np
 from ...observe import Data
 from ...runtime import NotebookView, float_type, warn
 from ..problem import Datasets, FitObjective, Tolerance, checked_level
-from ..search import Estimate, descend_past_kinks
+from ..search import Estimate, PerRegion, descend_past_kinks
 from ._curvature import has_few_unknowns
 from ._draws import TOLERATED_FAILURES, Draws, central_range, scattered
 from ._quantity import Derived, Quantity, position_of
@@ -175,11 +175,11 @@ class Bootstrap(NotebookView):
         return self._estimate.shaped(self._draws.is_usable)
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> PerRegion:
         """Whether at least 95% of a region's refits converged."""
         return self._estimate.shaped(1 - self._draws.is_usable.mean(1) <= TOLERATED_FAILURES)
 
-    def interval(self, quantity: Quantity, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, quantity: Quantity, level: float = 0.95) -> tuple[PerRegion, PerRegion]:
         """A percentile interval.
 
         Args:

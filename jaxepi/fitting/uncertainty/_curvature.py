@@ -1,14 +1,14 @@
 """Standard errors, correlations and Wald's intervals, from the Hessian at an optimum less its flat directions."""
 
 import weakref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float
 
 from ..problem import checked_level
-from ..search import Estimate
+from ..search import Estimate, PerRegion
 from ._quantity import Derived, Quantity, position_of
 
 # With less curvature than this, the log-likelihood falls by under 0.05 across the whole box.
@@ -97,9 +97,9 @@ def _spectrum(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 class Wald(NamedTuple):
     """A quantity's estimate, its standard error, and the interval (low, high) that those imply."""
 
-    estimate: Any
-    stderr: Any
-    interval: tuple[Any, Any]
+    estimate: PerRegion
+    stderr: PerRegion
+    interval: tuple[PerRegion, PerRegion]
 
 
 def parameter_errors(estimate: Estimate) -> Float[np.ndarray, "region free"]:

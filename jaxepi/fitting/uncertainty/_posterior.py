@@ -36,7 +36,7 @@ _FEW_MEMBERS = 64
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampling:
+class NutsOptions:
     """The options of `sample_posterior` that steer NUTS."""
 
     chains: int
@@ -113,7 +113,7 @@ def sample_posterior(
     Returns:
         ArviZ data. Its `observed_data` and `log_likelihood` have each observation that is not missing, with its time.
     """
-    sampling = Sampling(chains, draws, warmup, target_accept, stiff, seed, progress)
+    options = NutsOptions(chains, draws, warmup, target_accept, stiff, seed, progress)
     params = as_mapping(params, "params")
     priors = as_mapping(priors, "priors")
     arguments = Arguments(
@@ -121,16 +121,16 @@ def sample_posterior(
     )
     method = arguments.method("solve" if stiff else "defer")
     sites = Sites.of_arguments(arguments)
-    return _sample(sites, method, sampling, posterior_mode(sites, seed) if sites.walks else None)
+    return _sample(sites, method, options, posterior_mode(sites, seed) if sites.walks else None)
 
 
-def sample_fit(estimate: Estimate, sampling: Sampling, program: ProgramName | None) -> InferenceData:
+def sample_fit(estimate: Estimate, options: NutsOptions, program: ProgramName | None) -> InferenceData:
     if not estimate.is_fitted.all():
         where = estimate.regions.where(np.flatnonzero(~estimate.is_fitted))
         raise ValueError(f"There is no optimum to start from{where}. {estimate.status[~estimate.is_fitted][0]}")
     arguments = estimate.estimation.arguments
     arguments = dataclasses.replace(arguments, rtol=max(arguments.rtol, _RTOL), program=program or arguments.program)
-    return _sample(Sites.of_fit(estimate), arguments.method("solve" if sampling.stiff else "defer"), sampling, estimate)
+    return _sample(Sites.of_fit(estimate), arguments.method("solve" if options.stiff else "defer"), options, estimate)
 
 
 def draws_from(estimate: Estimate, data: InferenceData) -> Draws:
@@ -168,17 +168,17 @@ def draws_from(estimate: Estimate, data: InferenceData) -> Draws:
     return draws._replace(ok=draws.ok & (not _faults(data)))
 
 
-def _sample(sites: Sites, method: Method, sampling: Sampling, mode: Estimate | None) -> InferenceData:
+def _sample(sites: Sites, method: Method, options: NutsOptions, mode: Estimate | None) -> InferenceData:
     """Chains start near the `mode`, if that is known."""
     import arviz
     import numpyro
 
-    chains = sampling.chains
+    chains = options.chains
     arguments = sites.specification.arguments
     is_small = chains * sites.regions.count <= _FEW_MEMBERS
     with on_host((arguments.params, arguments.y0)) if is_small else contextlib.nullcontext():
         given, metric = laplace_start(sites, mode) if mode else (_given_starts(sites), None)
-        pool = _candidates(sites, given, chains * _CANDIDATES_FOR_EACH_CHAIN, np.random.default_rng(sampling.seed))
+        pool = _candidates(sites, given, chains * _CANDIDATES_FOR_EACH_CHAIN, np.random.default_rng(options.seed))
         pointwise = jax.jit(jax.vmap(sites.pointwise_loglik, (None, 0)))
 
         def over_batch(method: Method, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -196,25 +196,25 @@ def _sample(sites: Sites, method: Method, sampling: Sampling, mode: Estimate | N
             inverse_mass_matrix=metric,
             # The first windows of the warm-up hold too few draws to improve on a walk's known correlations.
             adapt_mass_matrix=not sites.walks,
-            target_accept_prob=sampling.target_accept,
+            target_accept_prob=options.target_accept,
             init_strategy=numpyro.infer.init_to_value(values={name: own[0] for name, own in starts.items()}),
         )
         mcmc = numpyro.infer.MCMC(
             kernel,
-            num_warmup=sampling.warmup,
-            num_samples=sampling.draws,
+            num_warmup=options.warmup,
+            num_samples=options.draws,
             num_chains=chains,
             chain_method="vectorized",
-            progress_bar=sampling.progress,
+            progress_bar=options.progress,
         )
         unconstrained = {name: sites.transform(name).inv(own if chains > 1 else own[0]) for name, own in starts.items()}
         fields = ("diverging", "energy", "num_steps", "accept_prob")
-        mcmc.run(jax.random.key(sampling.seed), init_params=unconstrained, extra_fields=fields)
+        mcmc.run(jax.random.key(options.seed), init_params=unconstrained, extra_fields=fields)
         terms, _ = over_batch(method, jax.device_get(mcmc.get_samples()))
         data = arviz.from_numpyro(mcmc, log_likelihood=False, **sites.dimensions())
     if faults := _faults(data):
         warn(" ".join(faults))
-    return _with_observations(data, sites, terms.reshape(chains, sampling.draws, -1))
+    return _with_observations(data, sites, terms.reshape(chains, options.draws, -1))
 
 
 def _given_starts(sites: Sites) -> dict[str, np.ndarray]:

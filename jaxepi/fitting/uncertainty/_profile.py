@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.special
@@ -10,7 +10,7 @@ import scipy.special
 from ...observe import Regions, RegionsLike
 from ...runtime import NotebookView, warn
 from ..problem import checked_level
-from ..search import Estimate
+from ..search import Estimate, PerRegion
 from ._quantity import Derived, Quantity, position_of
 from ._ridge import HeldCoordinate, QuadraticPenalty, Ridge, follow_ridge
 
@@ -38,12 +38,12 @@ class Profile(NotebookView):
     """
 
     name: str
-    estimate: Any
+    estimate: PerRegion
     level: float
-    interval: tuple[Any, Any]
+    interval: tuple[PerRegion, PerRegion]
     values: np.ndarray
     loglik: np.ndarray
-    ok: Any
+    ok: PerRegion
     _falls: np.ndarray
     _is_log: bool
     _regions: Regions

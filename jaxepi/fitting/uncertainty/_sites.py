@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax import Array
 
 from ...model import UNBOUNDED
 from ...observe import after
-from ...runtime import JaxepiWarning
+from ...runtime import without_warnings
 from ...solve import Method
 from ..problem import (
     Arguments,
@@ -31,6 +30,10 @@ from ..problem import (
     specification_for,
 )
 from ..search import Estimate, SearchOptions, laplace_information, search
+
+if TYPE_CHECKING:
+    from numpyro.distributions.constraints import Constraint
+    from numpyro.distributions.transforms import Transform
 
 # A step of over twice this is a change by a factor of e, each time.
 _STEP_PRIOR = SciPyPrior("halfnorm", (np.asarray(0.0), np.asarray(0.5)))
@@ -98,8 +101,7 @@ class Sites:
     def batch(self, name: str) -> tuple[int, ...]:
         return () if name in self.shared else self.regions.shape
 
-    def _support(self, name: str) -> Any:
-        """As a constraint of NumPyro's."""
+    def _support(self, name: str) -> "Constraint":
         from numpyro.distributions import constraints
 
         prior = self.priors[name]
@@ -115,7 +117,7 @@ class Sites:
             return constraints.real if np.isinf(low).all() else constraints.greater_than(low)
         return constraints.less_than(high) if np.isinf(low).all() else constraints.interval(low, high)
 
-    def transform(self, name: str) -> Any:
+    def transform(self, name: str) -> "Transform":
         """From the unconstrained space in which NUTS moves."""
         from numpyro.distributions import biject_to
 
@@ -178,9 +180,8 @@ def posterior_mode(sites: Sites, seed: int) -> Estimate:
     free = {name: _plausible_range(sites, name, random) for name in sites.specification.shapes}
     priors = {name: prior for name in free if not (prior := sites.priors[name]).shape}
     arguments = dataclasses.replace(sites.specification.arguments, free=free, priors=priors)
-    with warnings.catch_warnings():
-        # Any good point will do, and NUTS has checks of its own.
-        warnings.simplefilter("ignore", JaxepiWarning)
+    # Any good point will do, and NUTS has checks of its own.
+    with without_warnings():
         return search(estimation_for(arguments), SearchOptions(seed=seed, progress=False))
 
 

@@ -29,7 +29,7 @@ LOG_BASES = {"log": 1.0, "log10": math.log(10)}
 
 
 @dataclasses.dataclass
-class Unknowns:
+class PetabUnknowns:
     """The estimated parameters, all on the linear scale. `with_start_priors` have an initialisation prior."""
 
     nominal: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -39,7 +39,7 @@ class Unknowns:
     with_start_priors: list[str] = dataclasses.field(default_factory=list)
 
 
-def translate_problem(files: Files) -> tuple[PetabPredictor, Unknowns]:
+def translate_problem(files: Files) -> tuple[PetabPredictor, PetabUnknowns]:
     # Our limits come before petab's checks, which have none.
     formulas = _formulas(files.observables)
     # A condition is simulated once for each steady state that it starts from.
@@ -107,8 +107,8 @@ def _formulas(observables: pd.DataFrame) -> dict[str, FormulaTree]:
     return formulas
 
 
-def _unknowns(parameters: pd.DataFrame) -> Unknowns:
-    unknowns = Unknowns()
+def _unknowns(parameters: pd.DataFrame) -> PetabUnknowns:
+    unknowns = PetabUnknowns()
     for name, row in parameters.iterrows():
         if not int(row["estimate"]):
             continue
