@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from ..model import Dynamics, InitialState, Members, Params, bind, is_schedule
+from ..model import Dynamics, InitialState, Members, Numbers, Params, as_floats, axes_of, bind, is_schedule
 from ..numerics import AnyArray
-from ..runtime import Blockwise, float_type, listed, map_in_blocks, shared
+from ..runtime import Blockwise, float_type, listed, map_in_blocks, shared, warn
 from ._failures import report
 from ._states import flat_states, names_of
 from ._structure import Structure, structure_of
@@ -104,3 +104,22 @@ def in_blocks(function: Blockwise, tree: PyTree, members: Members, dynamics: Dyn
 def report_on(systems: System, what: str, status: AnyArray, *, axes: str = "members") -> None:
     """Warn of the members of `systems` that failed."""
     report(what, status, axes=axes, suspects=names_of(systems.dynamics.states, systems.structure.carriers))
+
+
+def square_matrices(matrix: Numbers, least: int = 1) -> AnyArray:
+    """The checked argument `matrix`. If its rows and columns have the same labels, the columns take the rows' order."""
+    array = as_floats(matrix, "matrix")
+    if array.ndim < 2 or array.shape[-1] != array.shape[-2] or array.shape[-1] < least:
+        raise ValueError(
+            f"matrix has shape {array.shape}. Its last two axes must be a square of at least {least} by {least}."
+        )
+    if axes := axes_of(matrix):
+        rows, columns = axes[-2:]
+        if columns.is_unique and set(rows) == set(columns):
+            return array[..., columns.get_indexer(rows)]
+        if not rows.equals(columns) and columns.isin(rows).any():
+            warn(
+                f"matrix has the rows {listed(rows)} but the columns {listed(columns)}, so its diagonal is not known, "
+                "and they are taken in this order. If that is meant, pass .to_numpy(); if not, give both one index."
+            )
+    return array

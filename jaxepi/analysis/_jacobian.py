@@ -18,6 +18,7 @@ from ..model import (
     as_floats,
     batch_shape,
     bind,
+    by_labels,
     check_bounds,
     dynamics_of,
     named_states,
@@ -51,9 +52,10 @@ def jacobian(model: Model, params: Params, y: States, *, t: Numbers | None = Non
     dynamics = dynamics_of(model, params)
     if t is None and dynamics.reads_time:
         raise ValueError("The model's equations read the time t, so jacobian needs it too. Give t=...")
-    time = as_floats(0.0 if t is None else t, "t")
+    params, _, labels = by_labels(dynamics, params)
+    states = named_states(dynamics.states, y, "y", labels)
+    time = as_floats(0.0 if t is None else labels.array(t, 0, "t"), "t")
     check_bounds(time, UNBOUNDED, "t")
-    states = named_states(dynamics.states, y, "y")
     batches = {"t": time.shape}
     for name, shape in dynamics.states.shapes.items():
         what = f"y[{name!r}]"

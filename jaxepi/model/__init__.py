@@ -5,8 +5,8 @@ from ._dynamics import Dynamics
 from ._events import Event, StartEvent
 from ._flows import Flow, ImportedFlow, Rates
 from ._initial import flatten_batch, named_states
-from ._labels import LabelMatcher
-from ._members import Members, all_true, bind
+from ._labels import LabelMatcher, axes_of
+from ._members import Members, all_true, bind, by_labels
 from ._model import Model, dynamics_of
 from ._named import NamedValues, UnknownName, named_values
 from ._routes import Part, Route
@@ -76,8 +76,10 @@ __all__ = [
     "array_names",
     "as_floats",
     "as_mapping",
+    "axes_of",
     "batch_shape",
     "bind",
+    "by_labels",
     "check_bounds",
     "check_order",
     "checked_rate",

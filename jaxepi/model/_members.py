@@ -68,6 +68,23 @@ class Members:
         return value.reshape(self.shape + value.shape[1:])
 
 
+def by_labels(
+    dynamics: Dynamics, params: Params, y0: InitialState | None = None, y0_name: str = "y0"
+) -> tuple[dict[str, Any], Any, LabelMatcher]:
+    """`params` and `y0` with their labelled values in one order, and the matcher that puts other inputs in it.
+
+    `bind` does this itself. It is for a function that has further inputs, or that binds more than once.
+    """
+    params = as_mapping(params, "params")
+    labels = LabelMatcher()
+    params = labels.params(params, array_names(params, dynamics.params.shapes) | dynamics.params.shapes)
+    if callable(y0):
+        return params, lambda p: named_states(dynamics.states, y0(p), "y0(p)", labels), labels
+    # Plain arrays are left as they are, and so on their devices.
+    is_plain = all(isinstance(leaf, jax.Array | np.ndarray | float | int) for leaf in jax.tree.leaves(y0))
+    return params, y0 if is_plain else named_states(dynamics.states, y0, y0_name, labels), labels
+
+
 def bind(
     dynamics: Dynamics,
     params: Params,
@@ -79,16 +96,18 @@ def bind(
     constant_for: str | None = None,
     y0_name: str = "y0",
     check_shape: Callable[[Shape], None] = lambda shape: None,
+    labels: LabelMatcher | None = None,
 ) -> Members:
     """Check `params` and `y0`, and broadcast them with the `batches` of the verb's other arguments.
 
     Names outside the model go to `extras`; `y0` must read them, or `also_read` list them. Those that are arrays have
     their shapes in `own_shapes`. A verb that cannot take parameters that change in time gives its name as
-    `constant_for`. `check_shape` may refuse the batch before any memory is spent on it.
+    `constant_for`. `check_shape` may refuse the batch before any memory is spent on it. `labels` has the order in
+    which the verb's other arguments were put.
     """
     params = as_mapping(params, "params")
     shapes = array_names(params, dynamics.params.shapes) | dict(own_shapes or {}) | dynamics.params.shapes
-    labels = LabelMatcher()
+    labels = labels or LabelMatcher()
     given, in_schedules = resolve_names(labels.params(params, shapes), dynamics.params.shapes)
     _check_missing(dynamics, given, also_read)
     names = [*dynamics.params.names, *(name for name in given if name not in dynamics.params.names)]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..model import Params, Times, as_floats, as_mapping, batch_shape, common_shape
+from ..model import LabelMatcher, Params, Times, as_floats, as_mapping, axes_of, batch_shape, common_shape
 from ..runtime import NotebookView, array_module, check_precision, index_text, is_traced, listed, warn
 from ..solve import Function, Shape, check_function, own_shapes
 from ._derivatives import flatten_params, scaled_derivatives
@@ -121,6 +121,9 @@ def elasticities(fn: Function, params: Params, *, shapes: Mapping[str, Shape] | 
         raise TypeError(f"fn must return one array, not a {type(output).__name__}. Stack several along a last axis.")
     output = as_floats(output, "fn's result")
     own, batch = _split_axes(values, declared, output.shape)
+    if any(map(axes_of, given.values())):
+        # Only now is it known which labels are a batch's.
+        return elasticities(fn, LabelMatcher().params(given, own), shapes=shapes)
     guessed = [name for name, value in values.items() if name not in declared and not own[name] and value.size > 1]
     if guessed and not is_traced(output):
         _check_independent(of_arrays, values, guessed, batch, output)

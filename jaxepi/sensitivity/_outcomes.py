@@ -17,6 +17,7 @@ from ..model import (
     Params,
     Times,
     as_floats,
+    by_labels,
     check_bounds,
     check_order,
     dynamics_of,
@@ -74,6 +75,8 @@ def final_size(
         The total for each member, or NaN if its solve failed.
     """
     dynamics = dynamics_of(model, params)
+    params, y0, labels = by_labels(dynamics, params, y0)
+    t0 = labels.array(t0, 0, "t0")
     times = checked_times(ts)
     names = _infection_flows(dynamics) if of is None else _checked_names(dynamics, of)
     grid = times[0] + (times[-1] - times[0]) * np.linspace(0, 1, _PARTS + 1)

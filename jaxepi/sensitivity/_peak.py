@@ -21,6 +21,7 @@ from ..model import (
     Times,
     as_floats,
     bind,
+    by_labels,
     dynamics_of,
     is_schedule,
     values_at,
@@ -158,7 +159,8 @@ def _peak(
 ) -> Peak:
     dynamics = dynamics_of(model, params)
     grid = _subdivided(checked_times(ts))
-    start = as_floats(grid[0] if t0 is None else t0, "t0")
+    params, y0, labels = by_labels(dynamics, params, y0)
+    start = as_floats(grid[0] if t0 is None else labels.array(t0, 0, "t0"), "t0")
     members = bind(dynamics, params, y0, batches={"t0": start.shape})
     function = _traced_curve(dynamics, members, of)
     curve = _Curve(None, {}) if function is None else _Curve(shared(function), members.params)

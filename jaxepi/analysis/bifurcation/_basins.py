@@ -8,7 +8,19 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from ...model import Dynamics, Layout, Model, Params, States, bind, common_shape, dynamics_of, named_states
+from ...model import (
+    Dynamics,
+    LabelMatcher,
+    Layout,
+    Model,
+    Params,
+    States,
+    bind,
+    by_labels,
+    common_shape,
+    dynamics_of,
+    named_states,
+)
 from ...runtime import NotebookView, on_host, shared, warn
 from .._states import flat_states, state_table, weights_of
 from .._system import System
@@ -145,7 +157,8 @@ def basins(
     dynamics = dynamics_of(model, params)
     check_eager("basins", params, starts, where, t_max)
     t_max = None if t_max is None else positive_number(t_max, "t_max")
-    grid, included = _flat_starts(dynamics, starts, where)
+    params, _, matcher = by_labels(dynamics, params)
+    grid, included = _flat_starts(dynamics, starts, where, matcher)
     y = grid[included]
     # With the batch axes, so that a bad start is called by its own index.
     bind(dynamics, params, np.where(included[..., None], grid, y[0]), constant_for="basins", y0_name="starts")
@@ -167,12 +180,14 @@ def basins(
     return Basins([attractors[i] for i in kept], labels, grid, included, dynamics.states, system.structure.infected)
 
 
-def _flat_starts(dynamics: Dynamics, starts: States, where: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+def _flat_starts(
+    dynamics: Dynamics, starts: States, where: ArrayLike | None, labels: LabelMatcher
+) -> tuple[np.ndarray, np.ndarray]:
     """The flat starts with their batch axes, and which of them to simulate."""
     if callable(starts) or starts is None:
         raise TypeError(f"starts is {starts!r}. Give a mapping from state to array, or an array with states last.")
-    states = named_states(dynamics.states, starts, "starts")
-    included = np.array(True if where is None else where)
+    states = named_states(dynamics.states, starts, "starts", labels)
+    included = np.array(True if where is None else labels.array(where, 0, "where"))
     if included.dtype != bool:
         raise TypeError(f"where is {where!r:.80}. Give an array of booleans, such as S + I <= 1.")
     shapes = dynamics.states.shapes

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model import Dynamics, InitialState, ParameterTree, Params, as_mapping
+from ...model import Dynamics, InitialState, ParameterTree, Params, by_labels
 from ...numerics import AnyArray
 from ...runtime import eager_jit, shared
 from .._arguments import bind_systems
@@ -131,7 +131,7 @@ def family_of(
     dynamics: Dynamics, params: Params, ranges: Mapping[str, Any], y0: InitialState | None, caller: str
 ) -> ModelFamily:
     """Check the arguments of `caller`, and free the parameters in `ranges`."""
-    params = as_mapping(params, "params")
+    params, y0, _ = by_labels(dynamics, params, y0)
     check_eager(caller, params, y0, dict(ranges))
     free = [FreeParameter.of(dynamics, params, label) for label in ranges]
     limits = np.array([parameter.checked_range(dynamics, ranges[parameter.label]) for parameter in free])

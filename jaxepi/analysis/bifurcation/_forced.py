@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from ...model import Dynamics, InitialState, Model, Params, as_mapping, bind, dynamics_of, resolve_names
+from ...model import Dynamics, InitialState, Model, Params, as_mapping, bind, by_labels, dynamics_of, resolve_names
 from ...numerics import AnyArray, floquet_multipliers
 from .._arguments import refuse_events
 from .._shooting import Segments, Unknowns, neutral_decay, shoot, shooting_rtol
@@ -55,7 +55,7 @@ class ForcedModel:
     def __init__(self, model: Model, params: Params, guess: InitialState, period: float, caller: str) -> None:
         dynamics = dynamics_of(model, params)
         refuse_events(dynamics, caller)
-        params = as_mapping(params, "params")
+        params, guess, _ = by_labels(dynamics, params, guess, "guess")
         members = bind(dynamics, params, guess, y0_name="guess")
         check_one_member(members, caller, "guess")
         self.states = dynamics.states

@@ -1,6 +1,6 @@
 """`limit_cycle`: the periodic orbit near a guess."""
 
-from ...model import Dynamics, InitialState, Model, Params, bind, dynamics_of
+from ...model import Dynamics, InitialState, Model, Params, bind, by_labels, dynamics_of
 from ...runtime import on_host, warn
 from ._arguments import check_eager, one_system, positive_number
 from ._cycle_result import LimitCycle, cycle_of, no_cycle
@@ -39,7 +39,7 @@ def limit_cycle(model: Model, params: Params, guess: InitialState | Point, perio
         raise TypeError("guess is None. Give a state near the cycle, or a Hopf point from continuation.")
     if isinstance(guess, Point) and guess.frequency is None:
         raise ValueError(f"guess is a {guess.kind} point, where no cycle is born. Give a Hopf point, or a state.")
-    start = guess.state if isinstance(guess, Point) else guess
+    params, start, _ = by_labels(dynamics, params, guess.state if isinstance(guess, Point) else guess, "guess")
     check_eager("limit_cycle", params, start, period)
     period = None if period is None else positive_number(period, "period")
     forcing = changes_in_time(dynamics, params)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from ...model import InitialState, Model, Params, as_mapping, dynamics_of
+from ...model import InitialState, Model, Params, by_labels, dynamics_of
 from ...runtime import on_host, warn, whole_number
 from .._shooting import Segments
 from ._arguments import FreeParameter, check_eager, kept_params, ordered_range, positive_number
@@ -89,6 +89,8 @@ def period_doubling(
     if guess is None:
         raise TypeError("guess is None. Give a state near the cycle, such as the endemic state without forcing.")
     period = positive_number(period, "period")
+    if not callable(params):
+        params, guess, _ = by_labels(dynamics_of(model, params), params, guess, "guess")
     params_at, (low, high) = _varied(model, params, parameter, bounds)
     longest_step = (high - low) / (whole_number(samples, "samples", 2) - 1)
     if not changes_in_time(dynamics_of(model, params_at(low)), params_at(low)):
@@ -117,7 +119,6 @@ def _varied(
     """The parameter set as a function of the value, and the checked range."""
     if callable(params):
         return params, ordered_range(bounds, f"The range of {label!r}")
-    params = as_mapping(params, "params")
     dynamics = dynamics_of(model, params)
     free = FreeParameter.of(dynamics, params, label)
     if callable(params.get(free.name)):

@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...model import Numbers, as_floats
+from ...model import LabelMatcher, Numbers, as_floats
 from ...numerics import matmul
 from ...runtime import is_traced
+from .._arguments import square_matrices
 from ._equilibrium import Equilibrium
 
 _BALANCING_SWEEPS = 6
@@ -36,10 +37,7 @@ def characteristic_polynomial(matrix: Equilibrium | Numbers) -> Array:
     Returns:
         The coefficients `[1, c1, ..., cn]`, highest power first, of shape `(*batch, n + 1)`.
     """
-    array = as_floats(matrix._reduced if isinstance(matrix, Equilibrium) else matrix, "matrix")
-    if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.shape[-1]:
-        raise ValueError(f"matrix has shape {array.shape}. Give an Equilibrium, or matrices of shape (*batch, n, n).")
-    return _polynomials(array)
+    return _polynomials(square_matrices(matrix._reduced if isinstance(matrix, Equilibrium) else matrix))
 
 
 def routh_hurwitz(coefficients: Equilibrium | Numbers) -> RouthHurwitz:
@@ -61,7 +59,7 @@ def routh_hurwitz(coefficients: Equilibrium | Numbers) -> RouthHurwitz:
     """
     if isinstance(coefficients, Equilibrium):
         coefficients = characteristic_polynomial(coefficients)
-    array = as_floats(coefficients, "coefficients")
+    array = as_floats(LabelMatcher().array(coefficients, 1, "coefficients"), "coefficients")
     if array.ndim == 0 or array.shape[-1] < 2:
         raise ValueError(f"coefficients has shape {array.shape}. Its last axis must hold two or more of them.")
     if not is_traced(array) and (array[..., 0] == 0).any():

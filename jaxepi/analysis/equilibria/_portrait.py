@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from ...model import InitialState, Layout, Model, Params, Times, as_mapping, bind, dynamics_of, named_states
+from ...model import InitialState, Layout, Model, Params, Times, bind, by_labels, dynamics_of, named_states
 from ...runtime import suggestion
 from .._arguments import bind_systems
 from .._states import flat_states, weights_of
@@ -49,11 +49,11 @@ def plot_portrait(
 
     dynamics = dynamics_of(model, params)
     projection = _projection(dynamics.states, states)
+    params, y0, _ = by_labels(dynamics, params, y0)
     members = bind(dynamics, params, y0, constant_for="plot_portrait")
     if any(len(leaf) != 1 for leaf in jax.tree.leaves(members.params)):
         raise ValueError("params holds a batch, but a portrait is of one parameter set. Only y0 may be a batch.")
-    given = as_mapping(params, "params")
-    params = {name: given[name] for name in dynamics.params.names}
+    params = {name: params[name] for name in dynamics.params.names}
     starts = None if members.y0 is None else flat_states(dynamics.states, members.y0)
     structure = structure_of(dynamics, members.params)
     found: list[Equilibrium] = []

@@ -7,7 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model import UNBOUNDED, InitialState, Layout, Model, Params, States, check_bounds, dynamics_of, named_states
+from ...model import (
+    UNBOUNDED,
+    InitialState,
+    LabelMatcher,
+    Layout,
+    Model,
+    Params,
+    States,
+    check_bounds,
+    dynamics_of,
+    named_states,
+)
 from ...numerics import AnyArray
 from ...runtime import is_traced
 from .._states import flat_states
@@ -92,8 +103,9 @@ def volterra(model: Model, equilibrium: Equilibrium | States, *, weights: Mappin
     """
     states = dynamics_of(model).states
     given: Any = getattr(equilibrium, "state", equilibrium)
-    centre = _one_state(states, given, "equilibrium")
-    factors = np.ones_like(centre) if weights is None else _one_state(states, weights, "weights")
+    labels = LabelMatcher()
+    centre = _one_state(states, given, "equilibrium", labels)
+    factors = np.ones_like(centre) if weights is None else _one_state(states, weights, "weights", labels)
     if not factors.any():
         raise ValueError("weights are all 0, which makes V a constant. Give at least one state a positive weight.")
     if (centre < 0).any():
@@ -151,8 +163,8 @@ def _left_perron_vector(matrix: np.ndarray) -> np.ndarray:
     return vector / vector.max()
 
 
-def _one_state(states: Layout, given: States, what: str) -> np.ndarray:
-    parts = named_states(states, given, what)
+def _one_state(states: Layout, given: States, what: str, labels: LabelMatcher) -> np.ndarray:
+    parts = named_states(states, given, what, labels)
     if is_traced(parts):
         raise TypeError(f"{what} is traced, but a candidate needs to see values. Make it outside jit, vmap and grad.")
     for name, value in parts.items():

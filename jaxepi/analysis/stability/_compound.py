@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...model import Numbers, as_floats
+from ...model import Numbers
+from .._arguments import square_matrices
 
 Norm = float | Sequence[Sequence[int]]
 CheckedNorm = float | tuple[tuple[int, ...], ...]
@@ -28,7 +29,7 @@ def second_compound(matrix: Numbers) -> Float[Array, "*batch pairs pairs"]:
     Returns:
         The compound. Its rows and columns are the pairs (0, 1), (0, 2), ..., (1, 2), ... in that order.
     """
-    return _second_compound(square(matrix, "matrix", least=2))
+    return _second_compound(square_matrices(matrix, least=2))
 
 
 def lozinskii(matrix: Numbers, *, norm: Norm = math.inf) -> Float[Array, "*batch"]:
@@ -45,17 +46,8 @@ def lozinskii(matrix: Numbers, *, norm: Norm = math.inf) -> Float[Array, "*batch
     Returns:
         The measure of each matrix. For groups it is the upper bound `max(g1, g2, ...)` of Li and Muldowney.
     """
-    checked = square(matrix, "matrix")
+    checked = square_matrices(matrix)
     return _lozinskii(checked, checked_norm(norm, checked.shape[-1]))
-
-
-def square(matrix: Numbers, what: str, least: int = 1) -> Any:
-    matrix = as_floats(matrix, what)
-    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] < least:
-        raise ValueError(
-            f"{what} has shape {matrix.shape}. Its last two axes must be a square of at least {least} by {least}."
-        )
-    return matrix
 
 
 def checked_norm(norm: Any, size: int) -> CheckedNorm:

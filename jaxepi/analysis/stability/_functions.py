@@ -15,8 +15,8 @@ from ...model import (
     Params,
     StateFunction,
     UnknownName,
-    as_mapping,
     bind,
+    by_labels,
     dynamics_of,
     is_surely_a_tree,
     named_values,
@@ -35,7 +35,7 @@ class StateFunctions:
     def __init__(self, model: Model, params: Params, caller: str) -> None:
         self.dynamics = dynamics_of(model, params)
         self.caller = caller
-        self.params = as_mapping(params, "params")
+        self.params, _, self.labels = by_labels(self.dynamics, params)
         shapes = self.dynamics.params.shapes
         self.shapes = shapes | {name: () for name in self.params if name not in shapes}
         self.trees = {
@@ -60,7 +60,15 @@ class StateFunctions:
 
     def bind(self, y: InitialState | None = None, **options: Any) -> Members:
         """The checked batch. Call it after all the functions are made, when the parameters that they read are known."""
-        return bind(self.dynamics, self.params, y, also_read=self._reads, constant_for=self.caller, **options)
+        return bind(
+            self.dynamics,
+            self.params,
+            y,
+            labels=self.labels,
+            also_read=self._reads,
+            constant_for=self.caller,
+            **options,
+        )
 
     def array(self, function: StateFunction, what: str, convert: Callable[[Any], Any]) -> Traced:
         """`convert` checks what the function returns, and makes it an array."""

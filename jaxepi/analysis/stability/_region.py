@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model import Layout, StateFunction, as_floats, as_mapping, batch_shape, checked_rate
+from ...model import LabelMatcher, Layout, StateFunction, as_floats, as_mapping, batch_shape, checked_rate
 from ...runtime import index_text, is_traced, listed, suggestion
 from ...tracing import Traced
 from ._annotations import margins_of
@@ -97,7 +97,11 @@ def checked_region(
             "(y, p) if it follows from the others."
         )
     formulas = {name: _formula(functions, name, entry) for name, entry in given.items() if callable(entry)}
-    bounds = {name: _bounds(name, given[name], s) for name, s in states.shapes.items() if name not in formulas}
+    bounds = {
+        name: _bounds(name, given[name], s, functions.labels)
+        for name, s in states.shapes.items()
+        if name not in formulas
+    }
     if not bounds:
         raise ValueError("Every state in region is a function. Give at least one a pair (low, high).")
     batches = {
@@ -114,7 +118,7 @@ def _formula(functions: StateFunctions, name: str, function: StateFunction) -> T
     return functions.array(function, what, lambda value: jnp.ravel(checked_rate(value, shape, f"{what}(y, p)")))
 
 
-def _bounds(name: str, entry: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(name: str, entry: Any, shape: tuple[int, ...], labels: LabelMatcher) -> tuple[np.ndarray, np.ndarray]:
     what = f"region[{name!r}]"
     if is_traced(entry):
         raise TypeError(f"{what} is traced, but a search needs to see values. Call it outside jit, vmap and grad.")
@@ -125,8 +129,8 @@ def _bounds(name: str, entry: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, 
         raise ValueError(
             f"{what} is {entry!r:.80}. It must be a pair (low, high), one number, or a function of (y, p)."
         ) from None
-    low = as_floats(-np.inf if low is None else low, what)
-    high = as_floats(np.inf if high is None else high, what)
+    low = as_floats(-np.inf if low is None else labels.array(low, len(shape), what), what)
+    high = as_floats(np.inf if high is None else labels.array(high, len(shape), what), what)
     try:
         low, high, _ = np.broadcast_arrays(low, high, np.zeros(shape))
     except ValueError:

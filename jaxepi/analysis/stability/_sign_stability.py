@@ -9,7 +9,7 @@ from scipy.sparse import csgraph, csr_array
 from ...model import UNBOUNDED, Numbers, check_bounds
 from ...numerics import components
 from ...runtime import is_traced
-from ._compound import square
+from .._arguments import square_matrices
 
 # A diagonal entry below this share of the fastest rate is what is left of terms that cancel.
 _ROUNDING = 1e-12
@@ -51,7 +51,7 @@ def sign_stability(matrix: Numbers, *, atol: float | None = None) -> SignStabili
     """
     if is_traced(matrix):
         raise TypeError("sign_stability needs to see values, so it cannot run under jit, vmap or grad.")
-    values = square(matrix, "matrix")
+    values = square_matrices(matrix)
     check_bounds(values, UNBOUNDED, "matrix")
     if atol is None:
         # Like the diagonal, this rate does not depend on the units of the states.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...model import Dynamics, InitialState, Model, Numbers, Params, as_floats, as_mapping, dynamics_of
+from ...model import Dynamics, InitialState, Model, Numbers, Params, as_floats, as_mapping, by_labels, dynamics_of
 from ...numerics import AnyArray
 from ...runtime import suggestion, without_warnings
 from .._failures import Failure, report
@@ -73,7 +73,8 @@ def plot_map(
         raise ValueError(f"of={of!r} is nothing that plot_map can draw. {suggestion(of, choices)}")
     ticks = _checked_axes(dynamics, axes)
     (x_name, x), (y_name, y) = ticks.items()
-    grid = as_mapping(params, "params") | {x_name: x[None, :], y_name: y[:, None]}
+    params, y0, _ = by_labels(dynamics, params, y0)
+    grid = params | {x_name: x[None, :], y_name: y[:, None]}
 
     def on_grid(values: AnyArray) -> np.ndarray:
         if np.shape(values) != (len(y), len(x)):

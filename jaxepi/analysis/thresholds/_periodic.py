@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...model import Dynamics, InitialState, Model, Numbers, Params, Var, as_floats, bind, values_at
+from ...model import Dynamics, InitialState, Model, Numbers, Params, Var, as_floats, bind, by_labels, values_at
 from ...numerics import implicit_root, perron_root, placed, taken
 from ...runtime import detach_unless, float_type, is_traced, map_members
 from ...solve import simulate
@@ -45,7 +45,8 @@ def measure_over_period(
 ) -> tuple[Array, Array, System]:
     """The values and statuses of every member, with the systems that they are of."""
     refuse_events(dynamics, caller)
-    period = as_floats(period, "period")
+    params, y0, labels = by_labels(dynamics, params, y0)
+    period = as_floats(labels.array(period, 0, "period"), "period")
     if not is_traced(period) and not ((period > 0) & np.isfinite(period)).all():
         raise ValueError(f"period is {period}. Give a positive time in the model's own unit, such as 365 for days.")
     members = bind(dynamics, params, y0, batches={"period": period.shape})
