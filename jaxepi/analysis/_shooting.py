@@ -51,7 +51,7 @@ class Segments(NamedTuple):
         return self.ys[:, -1]
 
 
-class Unknowns(NamedTuple):
+class ShootingUnknowns(NamedTuple):
     """How each element of the state is solved for. Gaps and changes are in logarithms, or else in units of `sizes`."""
 
     is_fixed: AnyArray  # keeps its start, as a counter does
@@ -67,13 +67,13 @@ class Unknowns(NamedTuple):
 
 def shoot(
     solve: Callable[[AnyArray], Segments],
-    unknowns_of: Callable[[Segments], Unknowns],
+    unknowns_of: Callable[[Segments], ShootingUnknowns],
     starts: AnyArray,
     *,
     max_steps: int,
     longest_step: float = np.inf,
 ) -> NewtonResult:
-    """Newton's method from these `starts`. The result's details are the `Segments` and `Unknowns` of its last step."""
+    """Newton's method from these `starts`. The result's details are the segments and unknowns of its last step."""
 
     def correct(starts: AnyArray) -> Correction:
         segments = solve(starts)
@@ -96,14 +96,14 @@ def shoot(
     return newton(correct, starts, damp=damp, max_steps=max_steps)
 
 
-def _is_misplaced(segments: Segments, unknowns: Unknowns) -> AnyArray:
+def _is_misplaced(segments: Segments, unknowns: ShootingUnknowns) -> AnyArray:
     """A logarithm can neither leave zero nor reach it. Such a start is moved to the end of the segment before."""
     arrivals = array_module(segments).roll(segments.ends, 1, axis=0)
     return unknowns.is_log[None] & ((segments.starts > 0) != (arrivals > 0))
 
 
 @jax.jit
-def _correction(segments: Segments, unknowns: Unknowns) -> tuple[Array, Array]:
+def _correction(segments: Segments, unknowns: ShootingUnknowns) -> tuple[Array, Array]:
     """Newton's change to every start, and whether it is the last.
 
     The change to each start follows from the one before, as `slope @ change + gap`. Going round the period thus leaves
@@ -141,7 +141,7 @@ def _correction(segments: Segments, unknowns: Unknowns) -> tuple[Array, Array]:
     return jnp.where(waits, 0, change), is_closed & ~waits
 
 
-def closing_matrix(monodromy: Array, unknowns: Unknowns) -> Array:
+def closing_matrix(monodromy: Array, unknowns: ShootingUnknowns) -> Array:
     """The shifted Jacobian of the gap after a whole period, with the totals in their rows."""
     is_pivot = unknowns.total_rows.any(axis=1) & ~unknowns.is_fixed
     return jnp.where(is_pivot[:, None], unknowns.total_rows, monodromy - jnp.diag(1 + unknowns.shift))

@@ -1,5 +1,6 @@
 """The size and time of an epidemic's peak, wherever it falls between the output times."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -193,45 +194,35 @@ def _peak(
     return peak
 
 
-def _for_members(function: Callable[[Any], Any], tree: PyTree, count: int, device: Any) -> Any:
-    """Eagerly, in chunks of a few fixed sizes, so that other sizes of batch need no compilation.
+def _for_members(function: Callable[..., PyTree], arguments: PyTree, count: int, device: Any) -> PyTree:
+    """`function` of each member's `arguments`. Eagerly it runs in chunks of a few sizes, which are compiled once.
 
     `map_in_blocks` took four times as long on 1,024 members, in its smaller blocks.
     """
-    if not count or not is_eager(tree):
-        return function(tree)
+    if not count or not is_eager(arguments):
+        return _for_block(function, arguments)
     size = next(size for size in _CHUNK_SIZES if count <= 4 * size or size == _CHUNK_SIZES[-1])
     with jax.default_device(device):
-        return map_in_chunks(function, tree, size, count=count, threads=True)
+        return map_in_chunks(functools.partial(_for_block, function), arguments, size, count=count, threads=True)
 
 
-@jax.jit
-def _refine(block: PyTree) -> tuple[Array, FineGrid]:
-    def for_member(member: PyTree) -> tuple[Array, FineGrid]:
-        curve, grid, states = member
-        values = jax.lax.stop_gradient(curve.series(grid, states)[:, 0])
-        return values, fine_grid(grid, values)
-
-    return map_members(for_member, block)
+@functools.partial(jax.jit, static_argnums=0)
+def _for_block(function: Callable[..., PyTree], block: PyTree) -> PyTree:
+    return map_members(lambda member: function(*member), block)
 
 
-@jax.jit
-def _refine_again(block: PyTree) -> FineGrid:
-    def for_member(member: PyTree) -> FineGrid:
-        curve, fine, states, is_resolved = member
-        values = jnp.where(fine.is_searched, curve.series(fine.times, states)[:, 0], -jnp.inf)
-        return jax.tree.map(lambda old, new: jnp.where(is_resolved, old, new), fine, fine_grid(fine.times, values))
-
-    return map_members(for_member, block)
+def _refine(curve: _Curve, grid: Array, states: Array) -> tuple[Array, FineGrid]:
+    values = jax.lax.stop_gradient(curve.series(grid, states)[:, 0])
+    return values, fine_grid(grid, values)
 
 
-@jax.jit
-def _locate(block: PyTree) -> Peak:
-    def for_member(member: PyTree) -> Peak:
-        curve, grid, on_grid, fine, states, rtol = member
-        return find_peak(grid, on_grid, fine, curve.series(fine.times, states), rtol)
+def _refine_again(curve: _Curve, fine: FineGrid, states: Array, is_resolved: Array) -> FineGrid:
+    values = jnp.where(fine.is_searched, curve.series(fine.times, states)[:, 0], -jnp.inf)
+    return jax.tree.map(lambda old, new: jnp.where(is_resolved, old, new), fine, fine_grid(fine.times, values))
 
-    return map_members(for_member, block)
+
+def _locate(curve: _Curve, grid: Array, on_grid: Array, fine: FineGrid, states: Array, rtol: Array) -> Peak:
+    return find_peak(grid, on_grid, fine, curve.series(fine.times, states), rtol)
 
 
 def _subdivided(times: AnyArray) -> Any:

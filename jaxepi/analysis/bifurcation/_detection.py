@@ -8,12 +8,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ...numerics import components, sorted_eigenvalues
+from ...numerics import components, eigenvalue_resolution, sorted_eigenvalues
 from ._arclength import CorrectorFailed, Node, is_corner
 from ._face import Face
 
-# The rounding error of an eigenvalue, as a share of the largest.
-_RESOLUTION = 256 * np.finfo(float).eps
 # A tangent whose slope in the parameter is below this is vertical, and its sign is rounding.
 _VERTICAL = 1e-9
 # At a true zero, a test function is below this share of its change over the step. Otherwise it jumped, at a kink.
@@ -91,7 +89,7 @@ class Detector:
         before = abs(parts[:-2])
         here = abs(parts[1:-1])
         after = abs(parts[2:])
-        noise = 1e4 * _RESOLUTION * here.max(axis=1, keepdims=True, initial=0)
+        noise = 1e4 * eigenvalue_resolution(parts) * here.max(axis=1, keepdims=True, initial=0)
         dips = (here < before) & (here <= after) & (np.maximum(before, after) > _DIP * here + noise)
         keeps_sign = (parts[:-2] * parts[1:-1] > 0) & (parts[1:-1] * parts[2:] > 0)
         extra: dict[int, Node] = {}
@@ -139,7 +137,7 @@ class Detector:
         ends = np.array([self._spectrum(first), self._spectrum(second)])
         if np.isnan(ends).any():
             return
-        noise = _RESOLUTION * abs(ends).max(axis=1, initial=0)
+        noise = eigenvalue_resolution(ends) * abs(ends).max(axis=1, initial=0)
         unstable_counts = (ends.real > noise[:, None]).sum(axis=1)
         for rank in range(unstable_counts.min(), unstable_counts.max()):
             parts = ends[:, rank].real
@@ -176,7 +174,8 @@ class Detector:
             after = growth_rate(second)
             if np.isnan(before + after) or (before > 0) == (after > 0):
                 continue
-            noise = _RESOLUTION * max(abs(np.diag(self.jacobian(node))).max() for node in (first, second))
+            fastest = max(abs(np.diag(self.jacobian(node))).max() for node in (first, second))
+            noise = eigenvalue_resolution(fastest) * fastest
             if abs(after - before) > noise:
                 node = self._curve.root(growth_rate, first, second)
                 rises = (after > before) == (node.tangent[-1] > 0)

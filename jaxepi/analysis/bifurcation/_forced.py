@@ -10,7 +10,7 @@ import scipy.linalg
 from ...model import Dynamics, InitialState, Model, Params, as_mapping, bind, by_labels, dynamics_of, resolve_names
 from ...numerics import AnyArray, floquet_multipliers
 from .._arguments import refuse_events
-from .._shooting import Segments, Unknowns, neutral_decay, shoot, shooting_rtol
+from .._shooting import Segments, ShootingUnknowns, neutral_decay, shoot, shooting_rtol
 from .._states import mask_of
 from ._arguments import check_one_member, first_member
 from ._cycle_result import FEWEST_INTERVALS, LimitCycle
@@ -167,7 +167,7 @@ class ForcedModel:
         totals = directions[singular_values < _NO_EFFECT] @ np.eye(len(sizes))[~counters] / sizes
         return _Invariants(counters, totals, sizes)
 
-    def _unknowns(self, segments: Segments) -> Unknowns:
+    def _unknowns(self, segments: Segments) -> ShootingUnknowns:
         counters, totals, sizes = self._invariants(segments)
         is_log = ~self._is_signed & ~counters
         # Each total replaces the equation of the element that holds most of it. One that holds nobody replaces none.
@@ -176,7 +176,7 @@ class ForcedModel:
         count = np.count_nonzero(abs(triangle.diagonal()) > 100 * _NO_EFFECT)
         total_rows = np.eye(len(sizes))[:, pivots[:count]] @ (rotation.T @ totals)[:count]
         shift, noise, tolerance = np.outer([neutral_decay(), _ROUNDING, _CONVERGED], np.ones(len(sizes)))
-        return Unknowns(counters, is_log, ~is_log, sizes, total_rows, self.guess, shift, noise, tolerance)
+        return ShootingUnknowns(counters, is_log, ~is_log, sizes, total_rows, self.guess, shift, noise, tolerance)
 
 
 def _repeats(orbit: Segments) -> bool:

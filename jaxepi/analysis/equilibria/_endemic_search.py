@@ -58,7 +58,7 @@ class _Linearisation(NamedTuple):
     residual: Array
 
 
-class _Verdict(NamedTuple):
+class _RootVerdict(NamedTuple):
     """What is concluded from a linearisation."""
 
     status: Array  # NOT_CONVERGED while the search goes on
@@ -224,7 +224,7 @@ class _LevelPath:
             ((is_root & is_invaded) | is_gone, Failure.NO_ENDEMIC_STATE),
             (~is_root, Failure.NOT_CONVERGED),
         )
-        verdict = _Verdict(status, is_root, is_trusted, is_leaving)
+        verdict = _RootVerdict(status, is_root, is_trusted, is_leaving)
         return Correction(local.correction, status[0] == 0, status[0] != Failure.NOT_CONVERGED, (local, verdict))
 
     def _damp(self, may_free: Array | bool, iterate: _Iterate, correction: Correction) -> _Iterate:

@@ -8,7 +8,7 @@ found, and differentiated, as they are there.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ _COST = 256
 
 
 def measure_over_period(
-    dynamics: Dynamics, params: Params, y0: InitialState | None, period: Numbers, caller: Literal["r0", "growth_rate"]
+    dynamics: Dynamics, params: Params, y0: InitialState | None, period: Numbers, caller: str
 ) -> tuple[Array, Array, System]:
     """The values and statuses of every member, with the systems that they are of."""
     refuse_events(dynamics, caller)

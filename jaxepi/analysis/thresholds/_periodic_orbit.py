@@ -13,7 +13,7 @@ from ...numerics import implicit_root, inverse, matmul, perron_root, placed, pow
 from ...solve import simulate
 from .._failures import Failure, first_failure
 from .._jacobian import uneven
-from .._shooting import Segments, Unknowns, closing_matrix, neutral_decay, shoot, shooting_rtol
+from .._shooting import Segments, ShootingUnknowns, closing_matrix, neutral_decay, shoot, shooting_rtol
 from .._system import System
 from ..equilibria import DiseaseFree, has_unlisted_carriers, seeded, uninfected_start
 
@@ -80,7 +80,7 @@ def _shift(system: System) -> Array:
     return jnp.asarray(neutral_decay() * evolves, system.y0.dtype)
 
 
-def _unknowns(system: System, segments: Segments) -> Unknowns:
+def _unknowns(system: System, segments: Segments) -> ShootingUnknowns:
     """They are not in logarithms, since a class of hosts may be empty on the orbit though it is not at the start."""
     structure = system.structure
     rtol = shooting_rtol()
@@ -92,7 +92,7 @@ def _unknowns(system: System, segments: Segments) -> Unknowns:
     is_open = ~structure.infected & ~structure.counters & ~structure.is_conserved
     growth = perron_root(jnp.where(np.outer(is_open, is_open), monodromy, 0)) - 1
     grows = (growth > 1e3 * rtol) & (jnp.where(is_open, gap, 0).sum() > 0)
-    return Unknowns(
+    return ShootingUnknowns(
         is_fixed=structure.infected | structure.counters,
         is_log=np.zeros_like(is_open),
         signed=structure.signed,

@@ -51,16 +51,7 @@ def r0(model: Model, params: Params, y0: InitialState | None = None, *, period: 
         An array with the batch's shape. Where R0 does not exist it is NaN, and an eager call warns why.
     """
     dynamics = dynamics_with_new_infections(model, params, "r0")
-    if period is None:
-        values, status, systems = measure_at_disease_free(_r0, dynamics, params, y0, "r0")
-    else:
-        # Imported here, so that calls without a period do not load the solver.
-        from ._periodic import measure_over_period
-
-        values, status, systems = measure_over_period(dynamics, params, y0, period, "r0")
-    warn_of_doubtful_inflows(systems.structure, "r0")
-    report_on(systems, "R0", status)
-    return values
+    return measure_at_disease_free(_r0, dynamics, params, y0, "r0", "R0", period=period)
 
 
 def next_generation_matrix(model: Model, params: Params, y0: InitialState | None = None) -> Array:
@@ -77,10 +68,7 @@ def next_generation_matrix(model: Model, params: Params, y0: InitialState | None
     """
     caller = "next_generation_matrix"
     dynamics = dynamics_with_new_infections(model, params, caller)
-    values, status, systems = measure_at_disease_free(_matrix, dynamics, params, y0, caller)
-    warn_of_doubtful_inflows(systems.structure, caller)
-    report_on(systems, "The next-generation matrix", status)
-    return values
+    return measure_at_disease_free(_matrix, dynamics, params, y0, caller, "The next-generation matrix")
 
 
 def growth_rate(
@@ -98,14 +86,7 @@ def growth_rate(
         An array with the batch's shape and the sign of R0 - 1. It is NaN where there is no such rate.
     """
     dynamics = dynamics_of(model, params)
-    if period is None:
-        values, status, systems = measure_at_disease_free(_growth_rate, dynamics, params, y0, "growth_rate")
-    else:
-        from ._periodic import measure_over_period
-
-        values, status, systems = measure_over_period(dynamics, params, y0, period, "growth_rate")
-    report_on(systems, "The growth rate", status)
-    return values
+    return measure_at_disease_free(_growth_rate, dynamics, params, y0, "growth_rate", "The growth rate", period=period)
 
 
 def disease_free_state(model: Model, params: Params, y0: InitialState | None = None) -> Array:
@@ -124,11 +105,7 @@ def disease_free_state(model: Model, params: Params, y0: InitialState | None = N
     """
     dynamics = dynamics_of(model, params)
     caller = "disease_free_state"
-    values, status, systems = measure_at_disease_free(
-        checked_disease_free, dynamics, params, y0, caller, any_scale=False
-    )
-    report_on(systems, "The disease-free state", status)
-    return values
+    return measure_at_disease_free(checked_disease_free, dynamics, params, y0, caller, "The disease-free state")
 
 
 def measure_at_disease_free(
@@ -137,14 +114,26 @@ def measure_at_disease_free(
     params: Params,
     y0: InitialState | None,
     caller: str,
+    subject: str,
     *,
-    any_scale: bool = True,
-) -> tuple[Array, Array, System]:
-    """The values and statuses of every member, with the systems that they are of. `measure` must be hashable."""
-    members, systems = bind_systems(dynamics, params, y0, caller, any_scale=any_scale)
-    require_infected(systems.structure, caller)
-    values, status = in_blocks(_for_blocks(measure), systems, members, dynamics)
-    return values, status, systems
+    period: Numbers | None = None,
+) -> Array:
+    """The value of the hashable `measure` for every member, with a warning about the `subject` of those that fail."""
+    if period is None:
+        # All but the state itself are free of the unit of population.
+        members, systems = bind_systems(dynamics, params, y0, caller, any_scale=measure is not checked_disease_free)
+        require_infected(systems.structure, caller)
+        values, status = in_blocks(_for_blocks(measure), systems, members, dynamics)
+    else:
+        # Imported here, so that calls without a period do not load the solver.
+        from ._periodic import measure_over_period
+
+        values, status, systems = measure_over_period(dynamics, params, y0, period, caller)
+    # Neither of these depends on which flows count as new infection.
+    if measure not in (checked_disease_free, _growth_rate):
+        warn_of_doubtful_inflows(systems.structure, caller)
+    report_on(systems, subject, status)
+    return values
 
 
 @functools.lru_cache(maxsize=256)

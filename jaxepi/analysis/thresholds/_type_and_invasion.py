@@ -51,10 +51,8 @@ def type_reproduction_number(
     """
     caller = "type_reproduction_number"
     dynamics = dynamics_with_new_infections(model, params, caller)
-    values, status, systems = measure_at_disease_free(_TypeNumber(_chosen(dynamics, of)), dynamics, params, y0, caller)
-    warn_of_doubtful_inflows(systems.structure, caller)
-    report_on(systems, "The type reproduction number", status)
-    return values
+    measure = _TypeNumber(_chosen(dynamics, of))
+    return measure_at_disease_free(measure, dynamics, params, y0, caller, "The type reproduction number")
 
 
 def invasion_number(model: Model, params: Params, of: str | Sequence[str], y0: InitialState | None = None) -> Array:
