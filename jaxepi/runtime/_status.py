@@ -38,7 +38,7 @@ _MESSAGES = {
     ),
     Status.STEP_TOO_SMALL: (
         "The step size shrank to nothing. The solution probably blows up in finite time: check the model and its "
-        "parameters."
+        "parameters. In float32, two jumps may also be too close for the time to tell apart: start it nearer zero."
     ),
     Status.MAX_STEPS: (
         "The solver ran out of steps. Raise max_steps, loosen rtol or set atol. If you chose the solver or the program "

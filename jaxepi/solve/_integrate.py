@@ -8,7 +8,7 @@ import diffrax
 import jax
 import numpy as np
 
-from ..runtime import STIFF, forced_program, is_eager, on_automatic_axes, platform_of, shared, warn
+from ..runtime import STIFF, forced_program, is_eager, is_traced, on_automatic_axes, platform_of, shared, warn
 from ._method import Method
 from ._problem import Problem, Result
 from .derivatives import solve, solve_through_diffrax
@@ -36,7 +36,7 @@ def integrate(problem: Problem, method: Method) -> Result:
             "an event on a condition" if plan.system.is_conditional.any() else Timetable.obstacle(plan.system.model)
         )
         if not obstacle:
-            _warn_of_unlocated_jumps(plan)
+            _warn_of_blind_spots(plan, method)
             return solve_through_diffrax(plan, leaves)
         if program == "diffrax":
             raise ValueError(
@@ -58,7 +58,7 @@ def integrate(problem: Problem, method: Method) -> Result:
         steps_between_stops=None,
     )
     plan, leaves = _planned(problem, shared(method))
-    _warn_of_unlocated_jumps(plan)
+    _warn_of_blind_spots(plan, method)
     if is_eager(leaves):
         return solve_eagerly(plan, method.platform or platform_of(problem.valid), leaves)
     return on_automatic_axes(solve, (plan,), leaves)
@@ -70,13 +70,20 @@ def _planned(problem: Problem, method: Method, *, with_kinks_on_states: bool = T
     return Plan(structure, system), leaves
 
 
-def _warn_of_unlocated_jumps(plan: Plan) -> None:
+def _warn_of_blind_spots(plan: Plan, method: Method) -> None:
     if plan.system.model.unlocated:
         places = " and in ".join(sorted(set(plan.system.model.unlocated)))
         warn(
             f"The model may jump where the solver cannot locate it: in {places}. "
             "A brief pulse there can be stepped over, and derivatives leave out the movement of the jump. Write it "
             "with comparisons and jnp.where, or with jaxepi.piecewise."
+        )
+    elif plan.system.curves.unbounded and not is_traced(method.max_step) and np.isinf(method.max_step):
+        places = " and in ".join(plan.system.curves.unbounded)
+        warn(
+            f"The model is curved in time where the solver cannot bound it: in {places}. "
+            "A narrow bump there can be stepped over. Give max_step, no longer than the narrowest bump, or tabulate "
+            "the curve with jaxepi.interpolated."
         )
 
 

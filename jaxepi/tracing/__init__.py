@@ -1,5 +1,6 @@
 """A user's function as a jaxpr, and the passes over it. Internal."""
 
+from ._intervals import bounds, can_bound, plain_form
 from ._jaxprs import (
     CALLS,
     CUSTOM_DERIVATIVES,
@@ -18,25 +19,56 @@ from ._jaxprs import (
     unroll_scan,
     variables_of,
 )
+from ._normal_form import normal_form
+from ._operations import (
+    COMPARISONS,
+    KINKS,
+    PRODUCTS,
+    REARRANGEMENTS,
+    ROUNDINGS,
+    SUMS,
+    called_function,
+    is_float,
+    is_smooth,
+    library_function,
+    tests_for_nan,
+    truncates,
+)
 from ._traced import Traced, trace
 
 __all__ = [
     "CALLS",
+    "COMPARISONS",
     "CUSTOM_DERIVATIVES",
+    "KINKS",
+    "PRODUCTS",
+    "REARRANGEMENTS",
+    "ROUNDINGS",
+    "SUMS",
     "Equation",
     "Graph",
     "Traced",
     "all_equations",
+    "bounds",
+    "called_function",
+    "can_bound",
     "contains",
     "evaluate",
     "graph_of",
+    "is_float",
     "is_literal",
+    "is_smooth",
+    "library_function",
     "needed_equations",
+    "normal_form",
+    "plain_form",
     "read",
     "run_equations",
     "scan_parts",
+    "tests_for_nan",
     "trace",
     "traced_graph",
+    "truncates",
     "unroll_scan",
     "variables_of",
 ]

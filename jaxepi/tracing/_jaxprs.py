@@ -4,7 +4,7 @@ A pass over a function is a `rule` given to `evaluate`. It runs under JAX's own 
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 from jax.extend import core
@@ -13,23 +13,21 @@ from jax.extend import core
 CALLS = frozenset({"jit", "closed_call", "remat2"})
 CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 
+# A variable of a jaxpr, or a literal. Either has an `aval`.
+Atom: TypeAlias = Any
+
 
 class Equation(NamedTuple):
     """One operation. Inputs and outputs are variables, each with an `aval`; an input may also be a literal."""
 
     primitive: Any
     params: dict[str, Any]
-    inputs: tuple[Any, ...]
-    outputs: tuple[Any, ...]
+    inputs: tuple[Atom, ...]
+    outputs: tuple[Atom, ...]
 
     @property
     def name(self) -> str:
         return self.primitive.name
-
-    @property
-    def function_name(self) -> str | None:
-        """The name of the function that a `jit` calls, such as "searchsorted"."""
-        return self.params["name"] if self.name == "jit" else None
 
     @property
     def graphs(self) -> list["Graph"]:
@@ -45,8 +43,8 @@ class Equation(NamedTuple):
 class Graph(NamedTuple):
     """A traced function. `constants` holds the value of each variable that it closed over."""
 
-    inputs: tuple[Any, ...]
-    outputs: tuple[Any, ...]
+    inputs: tuple[Atom, ...]
+    outputs: tuple[Atom, ...]
     equations: tuple[Equation, ...]
     constants: dict[Any, Any]
 
@@ -59,7 +57,7 @@ def is_jaxpr(value: Any) -> bool:
     return hasattr(value, "eqns")
 
 
-def is_literal(atom: Any) -> bool:
+def is_literal(atom: Atom) -> bool:
     return isinstance(atom, core.Literal)
 
 
@@ -78,7 +76,7 @@ def traced_graph(function: Callable[..., Any], *args: Any) -> tuple[Graph, Any]:
     return graph, shapes
 
 
-def read(values: dict[Any, Any], atom: Any) -> Any:
+def read(values: dict[Any, Any], atom: Atom) -> Any:
     return atom.val if is_literal(atom) else values[atom]
 
 
@@ -138,17 +136,17 @@ def scan_parts(equation: Equation, inputs: Sequence[Any]) -> tuple[list[Any], li
 def unroll_scan(
     equation: Equation,
     inputs: Sequence[Any],
-    rule: Rule,
+    run: Callable[[Graph, list[Any]], list[Any]],
     take: Callable[[Any, int], Any],
     stack: Callable[[list[Any]], Any],
 ) -> list[Any]:
-    """A scan's outputs, by evaluating its body under `rule` once for each iteration."""
+    """A scan's outputs, by calling `run` on its body once for each iteration."""
     (body,) = equation.graphs
     constants, carry, arrays = scan_parts(equation, inputs)
     order = slice(None, None, -1 if equation.params["reverse"] else 1)
     rows = []
     for index in range(equation.params["length"])[order]:
-        results = evaluate(body, [*constants, *carry, *(take(array, index) for array in arrays)], rule)
+        results = run(body, [*constants, *carry, *(take(array, index) for array in arrays)])
         carry = results[: len(carry)]
         rows.append(results[len(carry) :])
     return [*carry, *(stack(list(column)) for column in zip(*rows[order], strict=True))]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..numerics import strict_power, strict_sqrt
 from ._jaxprs import (
+    CUSTOM_DERIVATIVES,
     Equation,
     Graph,
     contains,
@@ -21,11 +22,14 @@ from ._jaxprs import (
     traced_graph,
     variables_of,
 )
+from ._operations import is_float, is_smooth_function, library_function
 
 _STAND_INS = {"pow": jax.jit(strict_power), "sqrt": jax.jit(strict_sqrt)}
 # For each of the latest functions: the numbers in its first trace, and which of them have since been seen to change.
 _NUMBERS_SEEN: collections.OrderedDict[Any, tuple[list[bytes], set[int]]] = collections.OrderedDict()
 _FUNCTIONS_REMEMBERED = 256
+# Derivative rules are compared up to this order.
+_RULE_ORDERS = 3
 
 
 class _Program:
@@ -76,15 +80,16 @@ def trace(function: Callable[..., Any], *args: Any, source: object, numbers_vary
 
     A number in the function is compiled in, which is fastest, until another trace of the same code has a different
     one. From then on it is a leaf, so that functions made in a loop share one compilation. If `numbers_vary` is
-    expected, all are leaves from the start.
+    expected, all floats are leaves from the start.
     """
     graph, shapes = traced_graph(function, *args)
     if any(inner.constants for equation in graph.equations for inner in equation.graphs if equation.name == "jit"):
         graph, _ = traced_graph(lambda *leaves: evaluate(graph, leaves, _with_constants_exposed), *_avals(graph))
     numbers = [atom for atom in _atoms(graph) if _is_number(atom)]
     values = [np.asarray(number.val).tobytes() for number in numbers]
-    form = (getattr(source, "__code__", type(source)), jax.tree.structure(shapes), _form(graph, with_numbers=False))
-    varying = set(range(len(numbers))) if numbers_vary else _varying(form, values)
+    form = (getattr(source, "__code__", type(source)), jax.tree.structure(shapes), form_of(graph, with_numbers=False))
+    varying = _varying(form, values)
+    varying |= {index for index, number in enumerate(numbers) if numbers_vary and is_float(number)}
     varying |= {index for index, number in enumerate(numbers) if number.aval.shape}
 
     graph, constants = _with_constants_as_inputs(graph, varying)
@@ -103,7 +108,10 @@ def _atoms(graph: Graph) -> Iterator[Any]:
 
 
 def _is_number(atom: Any) -> bool:
-    return is_literal(atom) and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+    if not is_literal(atom) or is_float(atom):
+        return is_literal(atom)
+    # Leaves may travel as floats, so an integer must be one that they hold exactly.
+    return jnp.issubdtype(atom.aval.dtype, jnp.signedinteger) and bool(np.all(np.abs(atom.val) < 2**24))
 
 
 def _varying(form: Any, values: list[bytes]) -> set[int]:
@@ -145,8 +153,8 @@ def _with_constants_as_inputs(graph: Graph, varying: set[int]) -> tuple[Graph, l
     return Graph((*values, *graph.inputs), outputs, equations, {}), constants
 
 
-def _form(graph: Graph, *, with_numbers: bool) -> tuple[Any, ...]:
-    """A hashable description that is equal for graphs that compute the same thing."""
+def form_of(graph: Graph, *, with_numbers: bool = True, rule_orders: int = _RULE_ORDERS) -> tuple[Any, ...]:
+    """A hashable description that is equal for graphs that compute the same thing, with the same derivatives."""
     outputs = (var for equation in graph.equations for var in equation.outputs)
     positions = {var: position for position, var in enumerate([*graph.constants, *graph.inputs, *outputs])}
 
@@ -158,12 +166,39 @@ def _form(graph: Graph, *, with_numbers: bool) -> tuple[Any, ...]:
 
     def of_equation(equation: Equation) -> Any:
         params = tuple(_form_of_param(name, value) for name, value in equation.params.items())
-        inner = tuple(_form(graph, with_numbers=True) for graph in equation.graphs)
-        return equation.name, params, inner, tuple(map(of_atom, equation.inputs))
+        inner = tuple(form_of(graph, rule_orders=rule_orders) for graph in equation.graphs)
+        has_own_rule = equation.name in CUSTOM_DERIVATIVES and not library_function(equation)
+        rule = _form_of_rule(equation, rule_orders - 1) if has_own_rule and rule_orders else None
+        return equation.name, params, inner, rule, tuple(map(of_atom, equation.inputs))
 
     constants = tuple(np.asarray(value).tobytes() for value in graph.constants.values()) if with_numbers else ()
     types = tuple((var.aval.shape, var.aval.dtype) for var in (*graph.constants, *graph.inputs))
     return types, constants, tuple(map(of_equation, graph.equations)), tuple(map(of_atom, graph.outputs))
+
+
+def _form_of_rule(equation: Equation, rule_orders: int) -> object:
+    """That of a user's derivative rule, found by tracing it. One that cannot be read equals no other."""
+    # What the function closed over comes first, and has no derivative.
+    moving = [i for i, atom in enumerate(equation.inputs) if is_float(atom) and i >= equation.params["num_consts"]]
+
+    def derivative(*inputs: jax.Array) -> Any:
+        def of_floats(*floats: jax.Array) -> list[jax.Array]:
+            replaced = dict(zip(moving, floats, strict=True))
+            outputs = equation.apply([replaced.get(position, value) for position, value in enumerate(inputs)])
+            return [value for value, atom in zip(outputs, equation.outputs, strict=True) if is_float(atom)]
+
+        # Any tangents will do that differ from the inputs.
+        floats = [inputs[position] for position in moving]
+        if equation.name == "custom_jvp_call":
+            return jax.jvp(of_floats, floats, [jnp.sin(x) for x in floats])
+        outputs, transposed = jax.vjp(of_floats, *floats)
+        return transposed([jnp.sin(x) for x in outputs])
+
+    try:
+        shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.inputs]
+        return form_of(traced_graph(derivative, *shapes)[0], rule_orders=rule_orders)
+    except Exception:  # The rule is the user's code, and the model may never be differentiated.
+        return object()
 
 
 def _form_of_param(name: str, value: Any) -> Any:
@@ -171,7 +206,9 @@ def _form_of_param(name: str, value: Any) -> Any:
         return value
     if is_jaxpr(value) or name == "branches":
         return None
-    # A derivative's rule is wrapped anew in each trace, so its name must do.
+    if isinstance(value, np.ndarray):
+        return value.shape, value.tobytes()
+    # A derivative's rule is wrapped anew in each trace. What it does is told by `_form_of_rule`.
     is_wrapped = hasattr(value, "call_wrapped")
     return value.debug_info.func_src_info if is_wrapped else str(value)
 
@@ -191,7 +228,7 @@ def _with_safe_powers(equation: Equation, inputs: list[Any]) -> list[Any]:
     if _has_stand_in(equation):
         arrays = (jnp.asarray(x, atom.aval.dtype) for x, atom in zip(inputs, equation.inputs, strict=True))
         return [_STAND_INS[equation.name](*arrays)]
-    is_ours = equation.function_name in ("strict_power", "strict_sqrt")
+    is_ours = is_smooth_function(equation)
     if equation.name == "jit" and not is_ours and contains(equation, _has_stand_in):
         return evaluate(equation.graphs[0], inputs, _with_safe_powers)
     return equation.apply(inputs)

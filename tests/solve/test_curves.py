@@ -63,9 +63,10 @@ def test_narrow_bumps_in_every_year_with_their_derivative(count):
     np.testing.assert_allclose(total(0.01), [0.01 * (1 + slope), slope], rtol=1e-4)
 
 
-def test_a_bump_that_cannot_be_bounded_is_sampled_between_any_two_outputs():
+def test_a_bump_that_cannot_be_bounded_warns_and_is_sampled_between_any_two_outputs():
     model = gathering(lambda x: jnp.exp(-jax.scipy.special.gammaln(2 + 0 * x) - x**2))
-    sol = je.simulate(model, {"centre": 2345.4, "width": 0.3}, [1], np.arange(7301.0))
+    with pytest.warns(je.JaxepiWarning, match="cannot bound it: in lgamma"):
+        sol = je.simulate(model, {"centre": 2345.4, "width": 0.3}, [1], np.arange(7301.0))
     assert sol["x"][-1] - 1 == pytest.approx(0.3 * np.sqrt(np.pi), rel=1e-4)
 
 

@@ -145,29 +145,6 @@ def test_max_step_finds_a_narrow_bump_that_cannot_be_bounded():
     assert sol["x"][-1] - 1 == pytest.approx(0.1 * np.sqrt(np.pi), rel=1e-4)
 
 
-@jax.custom_jvp
-def hidden_step(t):
-    return jnp.where(t < 3, 0.0, 1.0)
-
-
-hidden_step.defjvps(lambda change, value, t: 0 * change)
-
-
-@pytest.mark.internals
-@pytest.mark.parametrize(
-    ("rate", "place"),
-    [
-        (hidden_step, "the function hidden_step"),
-        (lambda t: jnp.argmin(abs(t - jnp.array([0.0, 6.0]))), "argmin"),
-        (lambda t: jax.scipy.special.gammaln(t + 2) > np.log(24), "cannot be bounded"),
-    ],
-    ids=["custom rule", "argmin", "unbounded"],
-)
-def test_a_jump_that_cannot_be_located_warns(rate, place):
-    with pytest.warns(je.JaxepiWarning, match=place):
-        assert je.simulate(GATHERING, {"rate": rate}, [1], [0, 10])["x"][-1] == pytest.approx(8, rel=1e-4)
-
-
 def capped(above):
     """SIR in which transmission drops to `p.low` where `above(I, limit)` and t > 20."""
 

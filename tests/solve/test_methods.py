@@ -1,19 +1,19 @@
 """What rests on JAX's internals: the passes that lay a member across lanes, and the fused loop."""
 
 import functools
+import gc
 import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.core import primitives
+from jax.extend.core import Primitive
 
 import jaxepi as je
 from jaxepi.solve.programs import _fusion, _lanes, _scalars
 from jaxepi.solve.programs._sums import REDUCTIONS
-from jaxepi.solve.stepping.jumps import _dependence, _intervals, _normal_form
-from jaxepi.tracing import all_equations, traced_graph
+from jaxepi.tracing import _intervals, _normal_form, _operations, library_function, traced_graph
 from tests.shared import on_cpu_program
 
 pytestmark = pytest.mark.internals
@@ -110,28 +110,17 @@ def test_a_bad_setting_of_the_switch_is_refused(monkeypatch):
 
 
 def test_what_is_matched_by_name_still_has_that_name():
-    named = {*_fusion.FUSABLE, *REDUCTIONS, *_dependence.REARRANGEMENTS, *_intervals._RISING, *_intervals._RULES}
-    named |= _normal_form.COMPARISONS | _normal_form.KINKS | _normal_form.ROUNDINGS
-    known = {x.name for module in (jax.lax, primitives) for x in vars(module).values() if hasattr(x, "bind")}
-
-    def uses(x):
-        tanh_slope = jax.jvp(jnp.tanh, (x,), (x,))
-        return (
-            jnp.stack([x, x]),
-            jnp.unstack(x),
-            jnp.tile(x, 2),
-            tanh_slope,
-            jnp.searchsorted(x, x, method="compare_all"),
-        )
-
-    known |= {equation.name for equation in all_equations(traced_graph(uses, np.ones(2))[0])}
-    assert named - known <= {"le_to", "lt_to", "one_minus_square", "reshard"}
+    named = {*_fusion.FUSABLE, *REDUCTIONS, *_operations._SMOOTH, *_intervals._RISING, *_intervals._RULES}
+    named |= _operations.COMPARISONS | _operations.KINKS | _operations.ROUNDINGS | _normal_form._EXTREMES
+    known = {found.name for found in gc.get_objects() if isinstance(found, Primitive)}
+    later = "acospi asinpi atanpi cospi exp2m1 fma fmuladd log2 log2p1 one_minus_square polynomial sinpi tanpi"
+    assert named - known <= set(later.split())
 
     def calls(x):
         found = (x % 2, x // 2, divmod(x, 2), jnp.signbit(x), jnp.heaviside(x, 1), jnp.interp(x, x, x), x**0.5)
         return found, jnp.searchsorted(x, x)
 
-    functions = {equation.function_name for equation in traced_graph(calls, np.ones(2))[0].equations}
+    functions = {library_function(equation) for equation in traced_graph(calls, np.ones(2))[0].equations}
     assert functions >= {
         "remainder",
         "floor_divide",

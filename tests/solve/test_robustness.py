@@ -26,7 +26,7 @@ def run_python(*arguments, **environment):
 @pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "cases", ["long_series in_a_loop_with_constants long_likelihood large_table rule_that_scatters", "0 1 2"]
+    "cases", ["long_series in_a_loop_with_constants long_likelihood large_table rule_that_scatters", "0 1 2 11"]
 )
 def test_xla_does_not_abort(cases):
     assert run_python(WORKER, *cases.split()).stdout.split() == cases.split()

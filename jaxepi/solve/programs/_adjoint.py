@@ -137,7 +137,7 @@ class _BackwardStep:
 
 
 def _below_probe(point: StepStart) -> StepStart:
-    return StepStart(point.t and point.t.primal, point.y.primal, None)
+    return StepStart(point.t and point.t.primal, point.y.primal, None, point.due_at and point.due_at.primal)
 
 
 def _put(storage: Any, values: Any, index: Array) -> Any:

@@ -116,7 +116,7 @@ class _IntervalController(RelativeController):
         order = self.plan.positions[1].error_order
         equations = _equations(self.plan, args.leaves, args.modes)
         ends = (start + t0 * length, start + t1 * length)
-        bump = self.plan.system.curves.squared_error(equations, args.sampling, *ends, order)
+        bump = self.plan.system.curves.squared_error(equations, args.sampling, value_of(y0), *ends, order)
         return (
             error if bump is None else jnp.where(solvers.is_tiny_step(t0, t1, state), error, jnp.maximum(error, bump))
         )

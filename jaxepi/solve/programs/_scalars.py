@@ -166,7 +166,8 @@ class Scalars(Lanes):
             atom = next(stacked)
             return np.stack([self._apart(row, atom) for row in rows])
 
-        return unroll_scan(equation, inputs, self.apply, lambda array, index: array[index, ...], stack)
+        run = functools.partial(evaluate, rule=self.apply)
+        return unroll_scan(equation, inputs, run, lambda array, index: array[index, ...], stack)
 
     def _looked_up(self, equation: Equation, inputs: list[Any]) -> Grid:
         table = jnp.asarray(self._array(inputs[0], equation.inputs[0]))

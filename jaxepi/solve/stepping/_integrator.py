@@ -18,7 +18,7 @@ from ...runtime import STIFF, Status
 from ...solvers import ControllerState, Duals, RelativeController, value_of, with_value
 from ._curves import Sampling
 from ._plan import Plan
-from ._step import Candidate, Choice, Scheme, Stepper, StepStart
+from ._step import CandidateStep, Choice, Scheme, Stepper, StepStart
 from .jumps import NONE, Components, Crossings, CrossingState, NextCrossing, Overshoot, RegimeEquations
 
 # The implicit method need not follow closely a component that will underflow before the next output.
@@ -62,7 +62,7 @@ class Attempt(NamedTuple):
     outputs: Duals
 
 
-class _Verdict(NamedTuple):
+class _StepVerdict(NamedTuple):
     """On a candidate: its squared error, whether it is good, the next step size, and any gap that is crossed."""
 
     error: Float[Array, ""]
@@ -184,6 +184,7 @@ class Integrator:
         # An output at a crossing is taken after it, even if rounding puts it a little before.
         margin = 16 * self._epsilon * jnp.abs(ahead.end)
         is_covered = jnp.where(ahead.ends_on_crossing, times < ahead.end - margin, times <= ahead.end)
+        is_covered &= ~ahead.is_settling
         covered = (is_covered | (times < self._problem.t0)).sum(dtype=jnp.int32)
         return Choice(t, member.is_first, ahead.end, member.written, covered, ahead.choice), ahead
 
@@ -194,15 +195,15 @@ class Integrator:
         limits: Limits,
         choice: Choice,
         ahead: NextCrossing | None,
-        candidate: Candidate,
-    ) -> _Verdict:
+        candidate: CandidateStep,
+    ) -> _StepVerdict:
         """Ask the controller. A step that it would keep is still refused if it ran past a crossing on the state."""
         y0, y1, slope = value_of(member.point.y), value_of(candidate.y), value_of(candidate.slope)
         overshoot = ahead and self._crossings.overshoot(equations, ahead, choice.end - member.t, y1, slope)
         order = self._stepper.error_order
 
         def revised(error: Array, is_tiny: Array) -> Array:
-            bump = self._system.curves.squared_error(equations, limits.sampling, member.t, choice.end, order)
+            bump = self._system.curves.squared_error(equations, limits.sampling, y0, member.t, choice.end, order)
             if bump is not None:
                 # Bounds can be too wide, and must not use up a member's steps.
                 is_exempt = is_tiny | (member.steps > self._method.max_steps // 2)
@@ -223,20 +224,21 @@ class Integrator:
         keep_step, _, _, _, control, _ = _ModelController(rtol, self._method.atol).adapt_step_size(
             member.t, choice.end, member.point.y, candidate.y, revised, candidate.y_error, order, control
         )
-        verdict = _Verdict(control.squared_error, keep_step, control.h)
+        verdict = _StepVerdict(control.squared_error, keep_step, control.h)
         return verdict if ahead is None or overshoot is None else self._at_crossing(verdict, member, ahead, overshoot)
 
     def _at_crossing(
-        self, verdict: _Verdict, member: MemberState, ahead: NextCrossing, overshoot: Overshoot
-    ) -> _Verdict:
+        self, verdict: _StepVerdict, member: MemberState, ahead: NextCrossing, overshoot: Overshoot
+    ) -> _StepVerdict:
         """Landing on a crossing says nothing of the step size that the model needs, so that is kept for afterwards."""
         is_good = verdict.is_good & (overshoot.fraction == 1)
         crossing = jnp.where(is_good, ahead.crossing, jnp.where(verdict.is_good, overshoot.crossing, NONE))
-        shortened = overshoot.fraction * (ahead.end - member.t) + 32 * self._epsilon * jnp.abs(member.t)
+        # A gap that is nearer than the least of these is within reach of Newton's method.
+        shortened = jnp.maximum(overshoot.fraction * (ahead.end - member.t), 32 * self._epsilon * jnp.abs(member.t))
         h = jnp.where(overshoot.fraction < 1, jnp.minimum(verdict.h, shortened), verdict.h)
         h = jnp.where(~is_good & (crossing != NONE), member.h, h)
         h = jnp.where(ahead.is_correction, jnp.where(is_good, member.h, member.h / 8), h)
-        return _Verdict(verdict.error, is_good, h, crossing)
+        return _StepVerdict(verdict.error, is_good, h, crossing)
 
     def _moved(
         self, equations: RegimeEquations, member: MemberState, choice: Choice, point: StepStart, limits: Limits
@@ -277,9 +279,9 @@ class Integrator:
         regime = self._crossings.next_regime(equations, values, ahead, crossing, after.t, unfired)
         regime = _chosen(has_fired | (crossing != NONE), regime, old.regime)
         equations = self._system.equations(self._problem, regime)
-        new = self._crossings.record(old, ahead, crossing, equations, after.t, y)
+        new = self._crossings.record(old, ahead, crossing, keep_step, equations, after.t, y)
         new = _chosen(keep_step | (crossing != NONE), new._replace(regime=regime), old)
-        status = self._crossings.trouble(new, ahead)
+        status = self._crossings.trouble(old, new, ahead)
         return self._stopped(after._replace(crossing_state=new), status != Status.OK.value, status)
 
     def _stopped_if_stuck(self, member: MemberState, error: Array, shortest: Array) -> MemberState:

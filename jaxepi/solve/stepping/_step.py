@@ -45,7 +45,8 @@ class Choice(NamedTuple):
         """One of the right shapes and types."""
         index = jnp.int32(0)
         no = jnp.bool_(False)
-        return cls(t, no, t, index, index, crossing_state and JumpChoice(crossing_state.regime, index, no, index))
+        jump = crossing_state and JumpChoice(crossing_state.regime, index, no, index, crossing_state.has_just_risen)
+        return cls(t, no, t, index, index, jump)
 
 
 class StepStart(NamedTuple):
@@ -54,9 +55,11 @@ class StepStart(NamedTuple):
     t: Duals | None
     y: Duals
     slope: Duals | None
+    # When each event last fell due. Other jumps may be crossed before it fires, and each moves with its own cause.
+    due_at: Duals | None
 
 
-class Candidate(NamedTuple):
+class CandidateStep(NamedTuple):
     """A step that is yet to be judged. `point.y` is `y` after any event, less the flows that `outputs` has reported."""
 
     point: StepStart
@@ -93,9 +96,9 @@ class Stepper:
     def begin(self, leaves: Sequence[Array]) -> StepStart:
         return StepStart(*self._plan.on_duals(self._begin)(leaves, [], None))
 
-    def step(self, leaves: Sequence[Array], point: StepStart, choice: Choice) -> Candidate:
-        t, y, slope, *rest = self._plan.on_duals(self._step)(leaves, list(point), choice)
-        return Candidate(StepStart(t, y, slope), *rest)
+    def step(self, leaves: Sequence[Array], point: StepStart, choice: Choice) -> CandidateStep:
+        t, y, slope, due_at, *rest = self._plan.on_duals(self._step)(leaves, list(point), choice)
+        return CandidateStep(StepStart(t, y, slope, due_at), *rest)
 
     def output_positions(self, written: Int[Array, ""], outputs: int) -> Int[Array, " window"]:
         """Those of the next outputs. The last one repeats."""
@@ -109,10 +112,18 @@ class Stepper:
         slope = None
         if self._keeps_slope:
             slope = self._solver(method).init(self._system.equations(problem).term, problem.t0, problem.t0, y, None)
-        return [problem.t0 if self._system.has_jumps else None, y, slope]
+        events = len(problem.event_times) if self._system.has_jumps else 0
+        return [problem.t0 if self._system.has_jumps else None, y, slope, jnp.zeros(events) if events else None]
 
     def _step(
-        self, problem: Problem, method: Method, t: Array, y: Components, slope: Components, choice: Choice
+        self,
+        problem: Problem,
+        method: Method,
+        t: Array,
+        y: Components,
+        slope: Components,
+        due_at: Array,
+        choice: Choice,
     ) -> list[Array | None]:
         jump = choice.jump
         solver = self._solver(method)
@@ -120,7 +131,9 @@ class Stepper:
         t0 = t if jump else jnp.where(choice.is_first, problem.t0, choice.start)
         if not self._keeps_slope:
             slope = solver.init(equations.term, t0, choice.end, y, None)
-        t1 = _end_time(equations, t0, y, slope, choice.end, jump) if jump else choice.end
+        if jump and due_at is not None:
+            due_at = jnp.where(jump.has_just_risen, t0, due_at)
+        t1 = _end_time(equations, t0, y, slope, due_at, choice.end, jump) if jump else choice.end
         # The regime is held, so there is no jump within a step, and `slope` is from after any jump at its start.
         y1, y_error, dense_info, slope, _ = solver.step(equations.term, t0, t1, y, None, slope, made_jump=False)
 
@@ -145,19 +158,29 @@ class Stepper:
             y_next = jnp.concatenate([y1[:states], jnp.where(choice.covered > 0, at_end - at_last, y1[states:])])
         if jump:
             y_next = self._system.after_event(problem, jump.firing, t1, y_next)
-        return [t1 if jump else None, y_next, slope if self._keeps_slope else None, y1, slope, y_error, outputs]
+        return [t1 if jump else None, y_next, slope if self._keeps_slope else None, due_at, y1, slope, y_error, outputs]
 
 
 def _end_time(
-    equations: RegimeEquations, t: Array, y: Components, slope: Components, end: Array, jump: JumpChoice
+    equations: RegimeEquations,
+    t: Array,
+    y: Components,
+    slope: Components,
+    due_at: Array | None,
+    end: Array,
+    jump: JumpChoice,
 ) -> Array:
-    """`end`, with the derivatives of the crossing that the step is aimed at, or of its start if it stays there.
+    """`end`, with the derivatives of the crossing that it is aimed at, or of the event that it fires.
 
-    This is how a derivative learns that a jump moves: the step before the jump changes in length.
+    This is how a derivative learns that a jump moves: the step before the jump changes in length. Any other step
+    that stays where it starts has the derivatives of its start.
     """
     gaps, rates = equations.gaps_with_rates(t, y, slope)
     is_aim = jnp.arange(len(gaps), dtype=jump.aim.dtype) == jump.aim
     aims = jump.aim != NONE
     newton = t - jnp.where(is_aim, gaps, 0).sum() / jnp.where(aims, jnp.where(is_aim, rates, 0).sum(), 1)
     moving = jnp.where(aims | jump.stays, newton, 0)
+    if due_at is not None:
+        is_firing = jnp.arange(len(due_at), dtype=jump.firing.dtype) == jump.firing
+        moving = jnp.where(jump.firing == NONE, moving, jnp.where(is_firing, due_at, 0).sum())
     return end + (moving - lax.stop_gradient(moving))

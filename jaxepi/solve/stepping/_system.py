@@ -79,7 +79,8 @@ class FlatSystem:
 
     def initial_regime(self, problem: Problem, slots: int) -> Regime:
         modes = self.model.natural_modes(_constants(problem), problem.t0, self.split(self.initial(problem)))
-        return Regime(modes, jnp.full(slots, -1, jnp.int32))
+        twins = jnp.zeros((slots, len(modes))) if slots and self.model.may_have_twins else None
+        return Regime(modes, jnp.full(slots, -1, jnp.int32), twins)
 
     def equations(self, problem: Problem, regime: Regime | None = None) -> RegimeEquations:
         regime = regime or Regime.without_sliding(np.zeros(0))
@@ -92,7 +93,7 @@ class FlatSystem:
         span = jnp.maximum(problem.ts[-1] - problem.t0, 0)
         # The curves that can be bounded are the same in every regime.
         equations = self.equations(problem, Regime.without_sliding(np.zeros(self.model.size, span.dtype)))
-        return self.curves.sampling(equations, problem.t0, span, len(problem.ts), problem.valid)
+        return self.curves.sampling(equations, problem.t0, self.initial(problem), span, len(problem.ts), problem.valid)
 
     def slack(self, rtol: Array, atol: Components, y: Components) -> Components:
         """How far the error allowed can take each component past a bound."""

@@ -7,7 +7,6 @@ is known as discontinuity locking (Park and Barton 1996). A *gap* is how far an 
 
 from ._crossings import NONE, Crossings, CrossingState, JumpChoice, NextCrossing, Overshoot
 from ._dependence import InTime
-from ._intervals import bounds
 from ._locked import LockedModel, Regime
 from ._sliding import Components, RegimeEquations
 from ._timetable import Timetable
@@ -25,5 +24,4 @@ __all__ = [
     "Regime",
     "RegimeEquations",
     "Timetable",
-    "bounds",
 ]

@@ -3,7 +3,9 @@
 A step that is *aimed* at a gap has the length that Newton's method gives for closing it. That length is a smooth
 function of the inputs, so derivatives include the movement of the crossing. One aimed step is exact for a gap that is
 affine in time. For any other, the solver first steps close and then aims at least twice, which is exact to third order.
-Crossings at one time are taken one by one, so that each jump is credited to its own cause.
+
+Gaps that close at one instant are crossed one by one, so that each jump is credited to its own cause. Events see them
+as one crossing: triggers are read only when all have been crossed, and then the events fire in their listed order.
 """
 
 from typing import Any, NamedTuple
@@ -27,8 +29,11 @@ _NEAR = 1e-3
 _CONVERGED = 1e-7
 # Enough for a crossing that only grazes, where each step just halves the distance.
 _MOST_AIMS = 30
-# A gap's rounding error, in machine epsilons of the size of its terms.
-_ROUNDING = 4096
+# A gap's rounding error, in machine epsilons of the size of its terms. Float64 has room for terms that cannot be seen,
+# as in (t + 1000) - 1030. In float32 such an allowance would swallow whole days.
+_ROUNDING = {"float64": 4096, "float32": 8}
+# In float32, two jumps this many roundings of the time apart are neither one instant nor a piece of known length.
+_UNRESOLVED = (8, 64)
 # Time stands still if it moves by less than this fraction of the run. Meanwhile an event may fire this many times.
 _STANDSTILL = 1e-7
 _MOST_FIRINGS = 4
@@ -42,8 +47,14 @@ class CrossingState(NamedTuple):
     aimed_at: Int[Array, ""]
     aims: Int[Array, ""]
     crossed: Int[Array, ""]
-    # An event is due when its trigger has risen.
+    # The elements that have crossed at this instant. Only a model with events needs to know.
+    crossed_here: Bool[Array, " element"] | None
+    # When the last crossing was. Only float32 needs to know.
+    crossed_at: Float[Array, ""] | None
+    # The triggers as they are now, and as they were last read. An event is due when a reading is above the last.
     triggers: Float[Array, " event"]
+    last_reading: Float[Array, " event"]
+    has_just_risen: Bool[Array, " event"]
     is_due: Bool[Array, " event"]
     total_firings: Int[Array, ""]
     # Since time last moved on.
@@ -55,12 +66,16 @@ class CrossingState(NamedTuple):
 
 
 class JumpChoice(NamedTuple):
-    """What a step must know: the gap to aim at, whether to stay at its start time, and the event to fire there."""
+    """What a step must know: the gap to aim at, whether to stay at its start time, and the event to fire there.
+
+    `has_just_risen` marks the events whose time is the start of this step.
+    """
 
     regime: Regime
     aim: Int[Array, ""]
     stays: Bool[Array, ""]
     firing: Int[Array, ""]
+    has_just_risen: Bool[Array, " event"]
 
 
 class NextCrossing(NamedTuple):
@@ -76,6 +91,11 @@ class NextCrossing(NamedTuple):
     gaps: Float[Array, " gap"]
     rates: Float[Array, " gap"]
     tolerances: Float[Array, " gap"]
+    # Whether gaps remain to be crossed at this instant, and whether the triggers can be read.
+    is_settling: Bool[Array, ""]
+    reads_triggers: Bool[Array, ""]
+    # As in `Regime`, for each gap that is the nearest one in another spelling.
+    twins: Float[Array, " gap"] | None
 
 
 class Overshoot(NamedTuple):
@@ -94,17 +114,23 @@ class Crossings:
         self._is_conditional = is_conditional
         self._span = span
         self._epsilon = float(jnp.finfo(span.dtype).eps)
+        self._rounding = _ROUNDING[span.dtype.name]
         self._is_affine = np.tile(model.is_affine, 2)
         self._is_on_state = np.tile(model.is_on_state, 2)
 
     def start(self, equations: RegimeEquations, regime: Regime, t: Array, y: Components) -> CrossingState:
         events = len(self._is_conditional)
+        triggers = _triggers(equations, t, y)
         return CrossingState(
             regime,
             aimed_at=jnp.int32(NONE),
             aims=jnp.int32(0),
             crossed=jnp.int32(NONE),
-            triggers=_triggers(equations, t, y),
+            crossed_here=jnp.zeros(self._model.size, bool) if events else None,
+            crossed_at=jnp.full_like(t, -jnp.inf) if t.dtype == jnp.float32 else None,
+            triggers=triggers,
+            last_reading=triggers,
+            has_just_risen=jnp.zeros(events, bool),
             is_due=jnp.zeros(events, bool),
             total_firings=jnp.int32(0),
             standstill_start=t,
@@ -116,14 +142,24 @@ class Crossings:
     def next_crossing(
         self, equations: RegimeEquations, state: CrossingState, t: Array, y: Components, h: Array, end: Array
     ) -> NextCrossing:
-        """Decide how a step that would otherwise run to `end` must end. `h` is the controller's step size."""
+        """Decide how a step that would otherwise run to `end` must end. `h` is the controller's step size.
+
+        It does one of four things: runs on to `end`, is aimed at the nearest gap, stays at `t` to cross a gap that has
+        closed already, or stays to fire an event. Gaps on the state that are still far off are left to `overshoot`.
+        """
         model = self._model
         clock = self._epsilon * jnp.abs(t)
         gaps, rates = equations.gaps_with_rates(t, y, equations.field(t, y))
-        tolerances = _ROUNDING * self._epsilon * self._sizes(equations, t, y, rates)
+        scaled = self._under_scaling(equations, t, y)
+        sizes = jnp.abs(t * rates) + jnp.abs(scaled)
+        tolerances = self._rounding * self._epsilon * jnp.where(sizes < jnp.inf, sizes, 0)
 
+        # How long each gap will take to close, for those where Newton's method can be trusted to say.
         newton = jnp.where(rates < 0, gaps / -rates, jnp.inf)
         reach = np.where(self._is_on_state, _NEAR, _CONVERGED).astype(y.dtype) * h + 64 * clock
+        if model.is_on_state.any():
+            # `overshoot` lets a step pass a gap by its tolerance. Unless that is aimed at, its derivative is lost.
+            reach = jnp.maximum(reach, jnp.where(self._is_on_state & (rates < 0), 2 * tolerances / -rates, 0))
         is_closing = -rates * jnp.maximum(h, 1e-6 * self._span) > np.asarray(self._is_on_state, y.dtype) * tolerances
         can_aim = is_closing & (newton >= -reach) & (self._is_affine | (newton <= reach))
         is_overdue = self._is_affine & (newton < -reach)
@@ -134,42 +170,75 @@ class Crossings:
             end, found = first_crossing(lambda t: equations.gaps(t, y, model.is_curved), t, end, resolution)
             waits = jnp.where(_one_hot(found, len(waits)) & ~can_aim, end - t, waits)
 
+        is_closed = is_overdue | (can_aim & (gaps <= tolerances))
+        waits, is_settling, reads_triggers = self._this_instant_first(state, waits, is_closed)
+        if not model.is_affine.all():
+            # Among gaps that close together, rounding decides which is nearest. The last one is seen through.
+            last = jnp.where(state.aimed_at == NONE, self._opposite(state.crossed), state.aimed_at)
+            is_resumed = _one_hot(last, len(waits)) & is_closed & (waits < jnp.inf)
+            waits = jnp.where(is_resumed | is_overdue | ~is_resumed.any(), waits, jnp.inf)
+        is_due = _due(state, reads_triggers)
+        fires = is_due.any() & ~is_settling
         wait = waits.min()
         gap = waits.argmin().astype(jnp.int32)
         chosen = _one_hot(gap, len(waits))
-        has_event = state.is_due.any()
-        is_reached = (t + wait <= end + 8 * clock) & ~has_event
+        is_reached = is_settling | ((t + wait <= end + 8 * clock) & ~fires)
         aims = is_reached & (chosen & can_aim & ~is_overdue).any()
         is_exact = (chosen & self._is_affine).any()
+        # A state that is pushed straight back through the gap that it has just crossed must slide along it.
         crosses_back = aims & (chosen & np.tile(model.can_slide, 2)).any() & (gap == self._opposite(state.crossed))
-        stays = has_event | crosses_back | (wait == -jnp.inf)
+        stays = fires | crosses_back | (wait == -jnp.inf)
 
         earlier_aims = jnp.where(state.aimed_at == gap, state.aims, 0)
-        is_lost_in_rounding = (chosen & (jnp.abs(gaps) * (_ROUNDING / 8) <= tolerances)).any()
+        is_lost_in_rounding = (chosen & (jnp.abs(gaps) * (self._rounding / 8) <= tolerances)).any()
         has_converged = (jnp.abs(wait) <= _CONVERGED * h + 8 * clock) | is_lost_in_rounding
         is_last_aim = is_exact | ((earlier_aims > 0) & has_converged) | (earlier_aims >= _MOST_AIMS)
         crosses = is_reached & jnp.where(aims, is_last_aim | crosses_back, wait <= _CONVERGED * h + 64 * clock)
-        firing = jnp.where(has_event, _first(state.is_due), NONE)
+        firing = jnp.where(fires, _first(is_due), NONE)
         return NextCrossing(
-            JumpChoice(state.regime, jnp.where(aims & ~stays, gap, NONE), stays, firing),
+            JumpChoice(state.regime, jnp.where(aims & ~stays, gap, NONE), stays, firing, state.has_just_risen),
             end=jnp.where(stays, t, jnp.where(is_reached, t + wait, end)),
             ends_on_crossing=stays | is_reached,
-            is_correction=stays | (aims & ~is_exact) | (crosses & (wait <= 64 * clock)),
+            is_correction=stays | (aims & ~is_exact) | (crosses & (wait <= 64 * clock)) | is_settling,
             crossing=jnp.where(crosses, gap, NONE),
             starts_sliding=crosses_back,
             horizon=t + jnp.maximum(wait, 0) if model.is_affine.all() else t,
             gaps=gaps,
             rates=rates,
             tolerances=tolerances,
+            is_settling=is_settling,
+            reads_triggers=reads_triggers,
+            twins=None if state.regime.twins is None else self._twins(chosen, gaps, rates, scaled, tolerances),
         )
 
-    def _sizes(self, equations: RegimeEquations, t: Array, y: Components, rates: Array) -> Array:
-        """Roughly how large the terms of each gap are. Unequal weights keep them from cancelling."""
-        sizes = jnp.abs(t * rates)
-        if self._model.is_on_state.any():
-            weights = (1.5 + np.cos(np.arange(len(y))) / 2).astype(y.dtype)
-            sizes += jnp.abs(jax.jvp(lambda y: equations.gaps(t, y), (y,), (weights * y,))[1])
-        return jnp.where(sizes < jnp.inf, sizes, 0)
+    def _this_instant_first(self, state: CrossingState, waits: Array, is_closed: Array) -> tuple[Array, Array, Array]:
+        """The waits, infinite for all that must yield to a gap that is closed now; `is_settling`; `reads_triggers`.
+
+        An instant has two halves. In the first, switches cross or reach zero, and the triggers are then read. In the
+        second, those that stopped at zero leave it. None crosses back before the events have had their effect.
+        """
+        if state.crossed_here is None:
+            return waits, jnp.bool_(False), jnp.bool_(False)
+        is_at_zero = jnp.tile(self._model.stops_at_zero & (state.regime.modes == 0), 2)
+        arriving = is_closed & ~is_at_zero & ~jnp.tile(state.crossed_here, 2)
+        is_first = jnp.where(arriving.any(), arriving, is_closed & is_at_zero)
+        return jnp.where(is_first | ~is_first.any(), waits, jnp.inf), is_first.any(), ~arriving.any()
+
+    def _under_scaling(self, equations: RegimeEquations, t: Array, y: Components) -> Array | float:
+        """How each gap changes as the states grow: the size of its terms. Unequal weights keep them from cancelling."""
+        if not self._model.is_on_state.any():
+            return 0.0
+        weights = (1.5 + np.cos(np.arange(len(y))) / 2).astype(y.dtype)
+        return jax.jvp(lambda y: equations.gaps(t, y), (y,), (weights * y,))[1]
+
+    def _twins(self, chosen: Array, gaps: Array, rates: Array, scaled: Array | float, tolerances: Array) -> Array:
+        """Two closed gaps are one threshold if they change in the same proportion in two unrelated directions."""
+        sides = np.repeat(np.array([1, -1], gaps.dtype), self._model.size)
+        ratios = scaled / rates
+        ratio, rise = (jnp.where(chosen, x, 0).sum() for x in (ratios, sides * rates))
+        is_parallel = jnp.abs(ratios - ratio) <= self._epsilon**0.4 * jnp.abs(ratio)
+        is_twin = np.tile(self._model.can_slide, 2) & (jnp.abs(gaps) <= tolerances) & is_parallel & ~chosen
+        return jnp.where(is_twin, jnp.sign(sides * rates * rise), 0)
 
     def _opposite(self, gap: Array) -> Array:
         size = self._model.size
@@ -203,41 +272,58 @@ class Crossings:
         # A sliding element has its lower mode, so it needs no change to start from there, or to leave that way.
         was_sliding = equations.is_sliding
         direction = jnp.where(is_upper & ~ahead.starts_sliding, 1.0, jnp.where(is_lower & ~was_sliding, -1.0, 0.0))
+        slots = regime.sliding[:, None] == jnp.arange(model.size, dtype=jnp.int32)[None]
+        if ahead.twins is not None and regime.twins is not None:
+            # Twins join on the element's lower side, and leave by the side that it does.
+            at_lower, at_upper = jnp.where(ahead.starts_sliding, ahead.twins, 0).reshape(2, -1)
+            leaving = jnp.where((slots & is_upper[None]).any(1)[:, None], regime.twins, 0).sum(0)
+            direction += leaving - jnp.maximum(at_lower, 0) - jnp.minimum(at_upper, 0)
         modes = model.moved(regime.modes, direction.astype(y.dtype))
-        tolerances = ahead.tolerances.reshape(2, -1).max(0)
+        # Those of the step's start, or of its end where time has grown much larger.
+        tolerances = jnp.fmax(ahead.tolerances, self._rounding * self._epsilon * jnp.abs(t * ahead.rates))
+        tolerances = tolerances.reshape(2, -1).max(0)
         has_events = len(self._is_conditional) > 0
         modes, is_afresh = model.settled_modes(
             values, modes, is_crossed, equations.arguments(t, y), tolerances, has_events
         )
         if not len(regime.sliding):
             return Regime(modes, regime.sliding)
-        slots = regime.sliding[:, None] == jnp.arange(model.size, dtype=jnp.int32)[None]
         sliding = jnp.where((slots & (is_crossed | is_afresh)[None]).any(1), NONE, regime.sliding)
         is_taken = ahead.starts_sliding & _one_hot(_first(sliding == NONE), len(sliding))
-        return Regime(modes, jnp.where(is_taken, _first(is_crossed), sliding))
+        twins = regime.twins
+        if twins is not None:
+            twins = jnp.where(is_taken[:, None], (at_lower + at_upper)[None], twins * (sliding != NONE)[:, None])
+        return Regime(modes, jnp.where(is_taken, _first(is_crossed), sliding), twins)
 
     def record(
         self,
         state: CrossingState,
         ahead: NextCrossing,
         crossing: Array,
+        keep_step: Array,
         equations: RegimeEquations,
         t: Array,
         y: Components,
     ) -> CrossingState:
-        """Note a step that was accepted or that crossed at its start. `equations` are those that now hold."""
+        """Note a step that was kept or that crossed at its start. `equations` are those that now hold."""
         choice = ahead.choice
         has_fired = _one_hot(choice.firing, len(state.is_due))
         has_fired_on_condition = has_fired & self._is_conditional
         triggers = _triggers(equations, t, y)
         is_on_state = (_one_hot(crossing, len(ahead.gaps)) & self._is_on_state).any()
+        is_crossed = _one_hot(crossing, len(ahead.gaps)).reshape(2, -1).any(0)
+        stays_here = ahead.is_settling | ~keep_step
         is_still = t - state.standstill_start <= _STANDSTILL * self._span
         return state._replace(
             aimed_at=jnp.where(crossing == NONE, choice.aim, NONE),
             aims=jnp.where(choice.aim == state.aimed_at, state.aims, 0) + 1,
             crossed=jnp.where(ahead.starts_sliding, NONE, crossing),
+            crossed_here=None if state.crossed_here is None else is_crossed | (state.crossed_here & stays_here),
+            crossed_at=None if state.crossed_at is None else jnp.where(crossing == NONE, state.crossed_at, t),
             triggers=triggers,
-            is_due=(state.is_due & ~has_fired) | (triggers > state.triggers),
+            last_reading=jnp.where(ahead.reads_triggers, state.triggers, state.last_reading),
+            has_just_risen=(triggers > state.triggers) | (state.has_just_risen & ~keep_step),
+            is_due=_due(state, ahead.reads_triggers) & ~has_fired,
             total_firings=state.total_firings + has_fired_on_condition.any(),
             standstill_start=jnp.where(is_still, state.standstill_start, t),
             standstill_firings=jnp.where(is_still, state.standstill_firings, 0) + has_fired_on_condition,
@@ -245,14 +331,23 @@ class Crossings:
             horizon=jnp.where(crossing == NONE, ahead.horizon, t),
         )
 
-    def trouble(self, state: CrossingState, ahead: NextCrossing) -> Array:
+    def trouble(self, before: CrossingState, state: CrossingState, ahead: NextCrossing) -> Array:
         """The status with which the member must stop, if any."""
         slots = ahead.choice.regime.sliding
         is_endless = state.standstill_crossings > 32 + 8 * int(self._model.is_on_state.sum())
         is_endless |= (state.standstill_firings > _MOST_FIRINGS).any()
         cannot_slide = ahead.starts_sliding & ~(slots == NONE).any()
         status = jnp.where(cannot_slide, Status.ENDLESS_EVENTS.value if len(slots) else STIFF, Status.OK.value)
+        if state.crossed_at is not None and before.crossed_at is not None:
+            is_in_time = (_one_hot(state.crossed, len(ahead.gaps)) & ~self._is_on_state).any()
+            apart = (state.crossed_at - before.crossed_at) / (self._epsilon * jnp.abs(state.crossed_at))
+            is_unresolved = is_in_time & (apart > _UNRESOLVED[0]) & (apart < _UNRESOLVED[1])
+            status = jnp.where(is_unresolved, Status.STEP_TOO_SMALL.value, status)
         return jnp.where(is_endless, Status.ENDLESS_EVENTS.value, status).astype(jnp.int32)
+
+
+def _due(state: CrossingState, reads_triggers: Array) -> Bool[Array, " event"]:
+    return state.is_due | (reads_triggers & (state.triggers > state.last_reading))
 
 
 def _triggers(equations: RegimeEquations, t: Array, y: Components) -> Float[Array, " event"]:

@@ -4,16 +4,9 @@ import enum
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ....tracing import Equation, is_literal
-from ._normal_form import KINKS, is_float
+from ....tracing import KINKS, PRODUCTS, REARRANGEMENTS, SUMS, Equation, is_float, is_literal
 
-REARRANGEMENTS = frozenset(
-    {"broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack"}
-    | {"stop_gradient", "tile", "transpose", "unstack"}
-)
-_LINEAR = REARRANGEMENTS | {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type"}
-_PRODUCTS = frozenset({"mul", "dot_general", "integer_pow", "square"})
-_LOOKUPS = frozenset({"dynamic_slice", "gather"})
+_LINEAR = REARRANGEMENTS | SUMS | {"sub", "neg", "convert_element_type", "scatter-sub"}
 # These can be NaN or infinite for finite inputs.
 _SINGULAR = frozenset({"log", "log1p", "pow", "rsqrt", "sqrt", "exp", "jit", "custom_jvp_call"})
 
@@ -64,7 +57,7 @@ def nonlinearity(equation: Equation, inputs: Sequence[Dependence]) -> InTime:
     timed = [one for one in inputs if one.in_time > InTime.CONSTANT]
     if not timed or _keeps_form(equation, inputs):
         return InTime.CONSTANT
-    if equation.name in _PRODUCTS and not _is_singular(equation):
+    if equation.name in PRODUCTS and not _is_singular(equation):
         return InTime.POLYNOMIAL
     return InTime.MIXED if all(one.on_state for one in timed) else InTime.CURVED
 
@@ -79,12 +72,10 @@ def _keeps_form(equation: Equation, inputs: Sequence[Dependence]) -> bool:
     """Whether the equation is linear in those of its inputs that depend on t."""
     name = equation.name
     timed = [position for position, one in enumerate(inputs) if one.in_time > InTime.CONSTANT]
-    if not is_float(equation.outputs[0]):
+    if not all(map(is_float, [*equation.outputs, *(equation.inputs[position] for position in timed)])):
         return False
-    if name in ("mul", "dot_general"):
+    if name in ("mul", "dot_general", "conv_general_dilated", "scatter-mul"):
         return len(timed) == 1
-    if name == "div" or name in _LOOKUPS:
+    if name == "div":
         return timed == [0]
-    if name == "select_n":
-        return 0 not in timed
-    return name in _LINEAR or name in KINKS
+    return name in _LINEAR | KINKS | {"select_n"}

@@ -1,6 +1,7 @@
 """Evaluating a model with the mode of each switch held."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +12,24 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ....runtime import detach_unless
-from ....tracing import Equation, is_literal, needed_equations, read, run_equations, traced_graph, variables_of
-from ._dependence import REARRANGEMENTS, Dependence, InTime, joined, nonlinearity
-from ._intervals import can_bound, plain_powers
-from ._normal_form import KINKS, is_float, normal_form
-from ._switches import Comparison, Switch, find_switches
+from ....tracing import (
+    KINKS,
+    REARRANGEMENTS,
+    Equation,
+    can_bound,
+    is_float,
+    is_literal,
+    is_smooth,
+    needed_equations,
+    normal_form,
+    plain_form,
+    read,
+    run_equations,
+    traced_graph,
+    variables_of,
+)
+from ._dependence import Dependence, InTime, joined, nonlinearity
+from ._switches import Comparison, Switch, description, find_switches
 
 Modes = Float[Array, " element"]
 # The values of a graph's variables. Each switch's mode is there too, under the switch itself.
@@ -23,10 +37,15 @@ Values = dict[Any, Any]
 
 
 class Regime(NamedTuple):
-    """Which smooth equations hold. `sliding` lists the elements that are held on a threshold, with -1 for none."""
+    """Which smooth equations hold. `sliding` lists the elements that are held on a threshold, with -1 for none.
+
+    A sliding element's `twins` are others that have the same threshold, spelt in another way. Each is 1 if its argument
+    rises with that element's, or -1. Only a model with several switches that can slide has any.
+    """
 
     modes: Modes
     sliding: Int[Array, " slot"]
+    twins: Float[Array, "slot element"] | None = None
 
     @classmethod
     def without_sliding(cls, modes: Any) -> "Regime":
@@ -43,7 +62,8 @@ class LockedModel:
         self, function: Callable[..., Any], t: Any, states: list[Any], constants: Any, *, with_kinks_on_states: bool
     ) -> None:
         graph, shapes = traced_graph(function, t, states, constants)
-        self.graph = normal_form(graph)
+        reads_time = any(atom is graph.inputs[0] for equation in graph.equations for atom in equation.inputs)
+        self.graph = normal_form(graph) if reads_time or not all(map(is_smooth, graph.equations)) else graph
         self.outputs = jax.tree.unflatten(jax.tree.structure(shapes), self.graph.outputs)
         self._states = len(states)
         self.switches, self._dependences, self.unlocated = find_switches(
@@ -70,12 +90,29 @@ class LockedModel:
         self.can_slide = self.is_on_state & self._for_elements(
             [switch.jumps and position in in_rates for position, switch in enumerate(self.switches)]
         )
+        self.may_have_twins = sum(part.any() for part in self.split(self.can_slide)) > 1
+        self.stops_at_zero = self._for_elements(self._stops_at_zero()) & ~self.can_slide
         self.swings_in_time = self.is_on_state & self._for_elements(
             [switch.dependence.in_time > InTime.AFFINE for switch in self.switches]
         )
 
     def dependence_of(self, atoms: Sequence[Any]) -> Dependence:
         return joined([self._dependences.get(var, Dependence()) for var in variables_of(atoms)])
+
+    def _stops_at_zero(self) -> list[bool]:
+        """For each switch: whether it passes through mode 0, so that a trigger such as `t == T` holds for an instant.
+
+        If one needs to, all those of the triggers do, so that `t <= T` still holds at that instant.
+        """
+        in_triggers = self.dependence_of(self.outputs["triggers"]).switches
+        compares = [
+            position in in_triggers and isinstance(one, Comparison) for position, one in enumerate(self.switches)
+        ]
+        is_needed = any(
+            len(names := {equation.name for equation in switch.equations} - KINKS) > 1 or names & {"eq", "ne"}
+            for switch in itertools.compress(self.switches, compares)
+        )
+        return [is_needed and one for one in compares]
 
     def _kind(self, switch: Switch) -> str:
         if switch.dependence.on_state:
@@ -98,9 +135,10 @@ class LockedModel:
             nonlinearities[form] += [var for var in equation.outputs if var.aval.size]
         return nonlinearities
 
-    def can_bound_in_time(self, atom: Any) -> bool:
-        """Whether this is a function of time alone, to which interval arithmetic applies."""
-        return not self.dependence_of([atom]).on_state and all(map(can_bound, self._moving_before([atom])))
+    def beyond_bounds(self, atom: Any) -> list[str]:
+        """The operations on the way from t to this atom that interval arithmetic does not know."""
+        timed = (e for e in self._moving_before([atom]) if self.dependence_of(e.outputs).in_time > InTime.CONSTANT)
+        return [description(equation) for equation in timed if not can_bound(equation)]
 
     def _for_elements(self, flags: Sequence[bool]) -> Bool[np.ndarray, " element"]:
         return np.repeat(np.array(flags, bool), [switch.size for switch in self.switches])
@@ -146,25 +184,30 @@ class LockedModel:
             if equation.name not in KINKS:
                 values[equation.outputs[0]] = switch.held_output(equation, mode)
 
-    def compute(self, wanted: Sequence[Any], values: Values, *, for_arguments: bool = False) -> list[Any]:
+    def compute(
+        self, wanted: Sequence[Any], values: Values, *, for_arguments: bool = False, for_bounds: bool = False
+    ) -> list[Any]:
         """The `wanted` atoms, adding what they need to `values`.
 
         Past the end of its piece, a kink is continued in a straight line `for_arguments`, so that they stay smooth.
         In the rates it keeps its true value, which may be there to avoid the root of a negative number.
+        `for_bounds` asks as well for operations that interval arithmetic knows.
         """
-        rule = functools.partial(self._apply, values, for_arguments)
+        rule = functools.partial(self._apply, values, for_arguments or for_bounds, for_bounds)
         run_equations(needed_equations(self.graph.equations, wanted, values), values, rule)
         return [read(values, atom) for atom in wanted]
 
-    def _apply(self, values: Values, for_arguments: bool, equation: Equation, inputs: list[Any]) -> list[Any]:
+    def _apply(
+        self, values: Values, for_arguments: bool, for_bounds: bool, equation: Equation, inputs: list[Any]
+    ) -> list[Any]:
         output = equation.outputs[0] if equation.outputs else None
         if output in self._switch_of:
             straight = self._straight_kink(equation, inputs, values)
             return [straight if for_arguments else with_value_of(equation.apply(inputs)[0], straight)]
         if for_arguments and equation.name == "stop_gradient":
             return inputs
-        if for_arguments and not self.dependence_of(equation.outputs).on_state:
-            return plain_powers(equation, inputs)
+        if for_arguments and (for_bounds or not self.dependence_of(equation.outputs).on_state):
+            return plain_form(equation, inputs)
         if output in self._guarded:
             # In reverse mode, the branch that a guard discards would still give 0 times infinity.
             is_finite = jnp.isfinite(equation.apply(lax.stop_gradient(inputs))[0])
@@ -248,7 +291,7 @@ class LockedModel:
         """
         has_crossed = self.split(crossed)
         parts = zip(self.switches, self.split(modes), self.split(before), self.split(tolerance), strict=True)
-        afresh = []
+        afresh: list[Array] = []
         for position, (switch, mode, old, slack) in enumerate(parts):
             upstream = switch.dependence.switches
             is_afresh = jnp.zeros(switch.shape, bool)
@@ -258,16 +301,21 @@ class LockedModel:
                 is_afresh = (argument != old) & ~(jnp.abs(argument - old) <= slack)
                 if upstream and isinstance(switch, Comparison):
                     # As when maximum(T - t, 0) comes to rest at zero.
-                    is_afresh |= (argument == 0) & jnp.stack([has_crossed[other].any() for other in upstream]).any()
+                    has_changed = [(has_crossed[other] | afresh[other]).any() for other in upstream]
+                    is_afresh |= (argument == 0) & jnp.stack(has_changed).any()
                 is_afresh &= ~has_crossed[position]
-                mode = jnp.where(is_afresh, switch.natural_mode(operands), mode)
+                natural = switch.natural_mode(operands)
+                if isinstance(switch, Comparison) and not switch.dependence.on_state:
+                    # So that t % 7 is zero when a week begins, whichever way it was rounded.
+                    natural = jnp.where(jnp.abs(argument) <= slack, 0, natural)
+                mode = jnp.where(is_afresh, natural, mode)
             self._hold(values, switch, mode)
             afresh.append(is_afresh)
         return _row([values[switch] for switch in self.switches]), _row(afresh, bool)
 
     def moved(self, modes: Modes, direction: Float[Array, " element"]) -> Modes:
         """The modes on the other side of an end: the upper where `direction` is 1, and the lower where it is -1."""
-        return jnp.where(self.is_comparison & (direction != 0), direction, modes + direction)
+        return jnp.where((self.is_comparison & ~self.stops_at_zero) & (direction != 0), direction, modes + direction)
 
 
 def with_value_of(value: Array, differentiated: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ._intervals import bounds
+from ....tracing import bounds
 
 # A search that is not done by then goes on in the next step, from the time that it has cleared.
 _MOST_ITERATIONS = 100

@@ -58,9 +58,9 @@ class RegimeEquations:
     def output(self, name: str, t: Array, y: Components) -> list[Array]:
         return self._model.compute(self._model.outputs[name], self._at(self._held, t, y))
 
-    def in_time(self, atoms: Sequence[Any], t: Array) -> list[Array]:
-        """Values that depend on time alone, in a form that can be bounded."""
-        return self._model.compute(atoms, self._model.at(self._held, t, []), for_arguments=True)
+    def in_time(self, atoms: Sequence[Any], y: Components, t: Array) -> list[Array]:
+        """These values at `t` if the state stood still at `y`, in a form that can be bounded."""
+        return self._model.compute(atoms, self._at(self._held, t, y), for_bounds=True)
 
     def arguments(self, t: Array, y: Components) -> Float[Array, " element"]:
         return self._model.arguments(self._at(self._held, t, y))
@@ -72,6 +72,8 @@ class RegimeEquations:
             weights, _, attracts = self._mixture(t, y, self._rates(self._held, t, y))
             weight = jnp.where(self._slots, jnp.where(attracts, weights, -1)[:, None], 0).sum(0)
             gaps = jnp.where(self.is_sliding[None], jnp.stack([weight, 1 - weight]), gaps)
+        if self._regime.twins is not None:
+            gaps = jnp.where(self._regime.twins.any(0)[None], jnp.inf, gaps)
         return gaps.ravel()
 
     def gaps_with_rates(self, t: Array, y: Components, slope: Components) -> tuple[Array, Array]:
@@ -87,15 +89,16 @@ class RegimeEquations:
     def _mixture(self, t: Array, y: Components, rates: Components) -> tuple[Array, Array, Array]:
         """For each slot: its weight, what its upper side adds to the rates, and whether its threshold attracts."""
 
-        def change(slot: Bool[Array, " element"]) -> Components:
-            modes = self._model.moved(self._regime.modes, slot.astype(y.dtype))
-            return jnp.where(slot.any(), self._rates(self._model.holding(self._constants, modes), t, y) - rates, 0)
+        def change(direction: Float[Array, " element"]) -> Components:
+            modes = self._model.moved(self._regime.modes, direction)
+            return jnp.where(direction.any(), self._rates(self._model.holding(self._constants, modes), t, y) - rates, 0)
 
         def speeds(dt: Array, dy: Components) -> Float[Array, " slot"]:
             _, of_arguments = jax.jvp(self.arguments, (t, y), (dt, dy))
             return jnp.where(self._slots, of_arguments[None], 0).sum(1)
 
-        changes = jax.vmap(change)(self._slots)
+        twins = 0 if self._regime.twins is None else self._regime.twins
+        changes = jax.vmap(change)(self._slots.astype(y.dtype) + twins)
         effects = jax.vmap(speeds, (None, 0), 1)(jnp.zeros_like(t), changes)
         is_diagonal = np.eye(len(effects), dtype=bool)
         attracts = jnp.where(is_diagonal, effects, 0).sum(1) < 0

@@ -9,9 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ....tracing import CUSTOM_DERIVATIVES, Equation, Graph, is_literal
+from ....tracing import (
+    COMPARISONS,
+    KINKS,
+    ROUNDINGS,
+    Equation,
+    Graph,
+    called_function,
+    is_float,
+    is_literal,
+    is_smooth,
+    library_function,
+    tests_for_nan,
+    truncates,
+)
 from ._dependence import Dependence, InTime, after, joined
-from ._normal_form import COMPARISONS, KINKS, ROUNDINGS, is_float, may_jump, source_of, truncates
+
+# The normal form leaves these only where they do no more than guard against overflow.
+_HARMLESS = ("reduce_max", "reduce_min")
 
 
 class Switch(abc.ABC):
@@ -104,7 +119,7 @@ class Lookup(Switch):
 
 
 class Findings(NamedTuple):
-    """The switches, each after those that it depends on. `unlocated` describes the jumps that are none of them."""
+    """The switches, each after those that it depends on. `unlocated` describes whatever else may jump."""
 
     switches: list[Switch]
     dependences: dict[Any, Dependence]
@@ -127,8 +142,8 @@ def find_switches(graph: Graph, states: int, *, with_kinks_on_states: bool) -> F
             switch.equations.append(equation)
             switches = result.switches | {list(found).index(keyed[0])}
             result = result._replace(switches=switches) if equation.name in KINKS else Dependence(switches=switches)
-        elif result.moves and may_jump(equation) and not _tests_for_nan(equation):
-            unlocated.append(_description(equation))
+        elif result.moves and not is_ignored and not is_smooth(equation) and equation.name not in _HARMLESS:
+            unlocated.append(description(equation))
         dependences |= dict.fromkeys(equation.outputs, result)
     return Findings(list(found.values()), dependences, unlocated)
 
@@ -137,10 +152,10 @@ def _switch_of(equation: Equation, inputs: Sequence[Dependence]) -> tuple[Any, S
     """A switch for this equation, with a key that is equal for equations that can share it."""
     atoms = equation.inputs
     shape = equation.outputs[0].aval.shape
-    if equation.function_name == "searchsorted":
+    if library_function(equation) == "searchsorted":
         is_plain = len(atoms) == 2 and not inputs[0].moves and len(atoms[0].aval.shape) == 1 and is_float(atoms[1])
         return (id(equation), Lookup(atoms[::-1], shape, joined(inputs))) if is_plain else None
-    if not atoms or not is_float(atoms[0]) or _tests_for_nan(equation):
+    if not atoms or not is_float(atoms[0]) or tests_for_nan(equation):
         return None
     if equation.name in COMPARISONS | KINKS | {"sign"}:
         keys = [*map(_key, atoms), 0.0][:2]
@@ -154,11 +169,9 @@ def _key(atom: Any) -> Any:
     return float(np.asarray(atom.val)) if is_literal(atom) and not atom.aval.shape else id(atom)
 
 
-def _tests_for_nan(equation: Equation) -> bool:
-    return equation.name in ("eq", "ne") and equation.inputs[0] is equation.inputs[1]
-
-
-def _description(equation: Equation) -> str:
-    if equation.name in CUSTOM_DERIVATIVES:
-        return f"the function {source_of(equation).split()[0]}, which has its own derivative rule"
-    return "a loop" if equation.name in ("while", "scan") else equation.function_name or equation.name
+def description(equation: Equation) -> str:
+    """What a user would call this operation."""
+    if name := called_function(equation)[0]:
+        is_own_rule = equation.name != "jit" and not library_function(equation)
+        return f"the function {name}" + (", which has its own derivative rule" if is_own_rule else "")
+    return "a loop" if equation.name in ("while", "scan") else equation.name

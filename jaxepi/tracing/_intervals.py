@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ....tracing import CALLS, CUSTOM_DERIVATIVES, Equation, evaluate, traced_graph
-from ._dependence import REARRANGEMENTS
-from ._normal_form import COMPARISONS, KINKS, source_of
+from ._jaxprs import CALLS, CUSTOM_DERIVATIVES, Equation, evaluate, traced_graph
+from ._operations import COMPARISONS, KINKS, REARRANGEMENTS, ROUNDINGS, SUMS, library_function, tests_for_nan
 
 
 class Interval(NamedTuple):
@@ -18,10 +17,10 @@ class Interval(NamedTuple):
     high: Any
 
 
-_RISING = REARRANGEMENTS | {
-    *("add", "add_any", "reduce_sum", "reduce_max", "reduce_min", "cumsum", "convert_element_type", "max", "min"),
-    *("exp", "exp2", "expm1", "log", "log1p", "sqrt", "cbrt", "tanh", "logistic", "erf", "atan", "asin", "asinh"),
-    *("sinh", "and", "or", "dynamic_slice", "gather"),
+_RISING = (REARRANGEMENTS | SUMS | ROUNDINGS) | {
+    *("reduce_max", "reduce_min", "convert_element_type", "max", "min", "clamp", "sign", "nextafter"),
+    *("exp", "exp2", "expm1", "log", "log1p", "log2", "sqrt", "cbrt", "tanh", "logistic", "erf", "erf_inv"),
+    *("atan", "asin", "asinh", "acosh", "atanh", "sinh", "and", "or", "reduce_and", "reduce_or"),
 }
 _FALLING = frozenset({"neg", "rsqrt", "acos", "erfc", "not"})
 _EVEN = frozenset({"abs", "cosh", "square"})
@@ -33,19 +32,20 @@ def bounds(function: Callable[[Array], Any], start: Array, end: Array) -> list[I
     return [_interval(result) for result in evaluate(graph, [Interval(start, end)], _on_intervals)]
 
 
-def plain_powers(equation: Equation, inputs: list[Any]) -> list[Any]:
-    """The equation, with a library's careful form of a function replaced by its plain one, which can be bounded."""
-    plain = _PLAIN.get(_library_name(equation))
-    return [plain(*inputs).astype(equation.outputs[0].aval.dtype)] if plain else equation.apply(inputs)
+def plain_form(equation: Equation, inputs: list[Any]) -> list[Any]:
+    """The equation in a form that can be bounded: without its derivative rule, or its care for extreme values."""
+    if plain := _PLAIN.get(library_function(equation)):
+        return [plain(*inputs).astype(equation.outputs[0].aval.dtype)]
+    if equation.name in CALLS | CUSTOM_DERIVATIVES:
+        return evaluate(equation.graphs[0], inputs, plain_form)
+    return equation.apply(inputs)
 
 
 def can_bound(equation: Equation) -> bool:
-    known = _RISING | _FALLING | _EVEN | KINKS | COMPARISONS | set(_RULES)
-    return equation.name in known or _library_name(equation) in _PLAIN
-
-
-def _library_name(equation: Equation) -> str | None:
-    return source_of(equation).split()[0] if equation.name in CUSTOM_DERIVATIVES else equation.function_name
+    if equation.name in CALLS | CUSTOM_DERIVATIVES:
+        inside = (inner for inner in equation.graphs[0].equations if inner.inputs)
+        return library_function(equation) in _PLAIN or all(map(can_bound, inside))
+    return equation.name in _RISING | _FALLING | _EVEN | KINKS | COMPARISONS | set(_RULES)
 
 
 def _interval(value: Any) -> Interval:
@@ -59,6 +59,8 @@ def _on_intervals(equation: Equation, inputs: list[Any]) -> list[Any]:
     if name in CALLS:
         return evaluate(equation.graphs[0], inputs, _on_intervals)
     intervals = list(map(_interval, inputs))
+    if tests_for_nan(equation):
+        return equation.apply([intervals[0].low] * 2)
     if name in _RISING or name in _FALLING:
         lows = equation.apply([interval.low for interval in intervals])
         highs = equation.apply([interval.high for interval in intervals])
@@ -118,6 +120,13 @@ def _wave(equation: Equation, x: Interval) -> Interval:
     return Interval(jnp.where(passes(crest + math.pi), -1, ends.low), jnp.where(passes(crest), 1, ends.high))
 
 
+def _angle(equation: Equation, y: Interval, x: Interval) -> Interval:
+    """`arctan2` has its extremes at the corners of any box that misses the negative axis and the origin."""
+    corners = _at_corners(equation, y, x)
+    meets_cut = (x.low <= 0) & (y.low <= 0) & (y.high >= 0)
+    return Interval(jnp.where(meets_cut, -math.pi, corners.low), jnp.where(meets_cut, math.pi, corners.high))
+
+
 def _matrix_product(equation: Equation, left: Interval, right: Interval) -> Interval:
     """In midpoint and radius form (Rump 1999)."""
 
@@ -153,6 +162,8 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "div": lambda equation, a, b: _unbounded_if(_holds_zero(b), _at_corners(equation, a, b)),
     "pow": _power,
     "integer_pow": _integer_power,
+    "atan2": _angle,
+    "is_finite": lambda equation, x: Interval(jnp.isfinite(x.low) & jnp.isfinite(x.high), ~jnp.isnan(x.low)),
     "sin": _wave,
     "cos": _wave,
     "dot_general": _matrix_product,
@@ -164,5 +175,7 @@ _PLAIN: dict[str | None, Callable[..., Array]] = {
     "_power": jnp.power,
     "strict_sqrt": lax.sqrt,
     "logaddexp": lambda a, b: jnp.log(jnp.exp(a) + jnp.exp(b)),
-    "_logaddexp": lambda a, b: jnp.log(jnp.exp(a) + jnp.exp(b)),
+    "_ndtr": lambda x: lax.erfc(-x / math.sqrt(2)) / 2,
+    "exp_neg_half_sq": lambda x: jnp.exp(-(x**2) / 2),
+    "exp_neg_sq": lambda x: jnp.exp(-(x**2)),
 }
