@@ -6,6 +6,9 @@ GPU_PYTHON ?= $(shell .ci/later-python)
 PYTEST := -m pytest -q -n 2 --dist worksteal
 # The tests start many processes, which would each compile the same Python files.
 unexport PYTHONDONTWRITEBYTECODE
+# Compiling takes and frees memory all the time. With these, glibc keeps it and asks the system for less.
+MALLOC := glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864:glibc.malloc.trim_threshold=1073741824
+test test-slow test-accelerator docs: export GLIBC_TUNABLES := $(MALLOC):glibc.malloc.tcache_count=4000
 
 .PHONY: demo test test-slow test-accelerator test-gpu lint docs bench papers
 

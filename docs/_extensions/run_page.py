@@ -8,6 +8,7 @@ unless the block has the comment `# warns`. Afterwards the page's function in te
 
 import ast
 import contextlib
+import gc
 import hashlib
 import inspect
 import io
@@ -122,4 +123,6 @@ def run_page(page: Path) -> None:
 
 if __name__ == "__main__":
     sys.path.insert(0, str(ROOT))
+    # Tracing makes millions of objects that live on, which the collector would search again and again.
+    gc.set_threshold(100_000, 20, 100)
     run_page(Path(sys.argv[1]).resolve())
