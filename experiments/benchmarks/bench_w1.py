@@ -20,8 +20,8 @@ LOOSEST = 1e-5
 ODEINT_TOLERANCE = 1e-7
 
 
-def simulate(varied: dict[str, Any], rtol: float = 1e-6) -> Any:
-    return je.simulate(je.models.seirs_nonmonotone, FIXED | varied, Y0, DAYS, rtol=rtol).ys
+def simulate(varied: dict[str, Any], rtol: float = 1e-6, program: Any = None) -> Any:
+    return je.simulate(je.models.seirs_nonmonotone, FIXED | varied, Y0, DAYS, rtol=rtol, program=program).ys
 
 
 def checked_error(ys: Any, exact: np.ndarray) -> float:
@@ -35,6 +35,7 @@ def run() -> Iterator[Row]:
     solves: dict[str, Solve] = {
         "jaxepi": functools.partial(simulate, varied),
         "jaxepi under jit": functools.partial(jax.jit(simulate), varied),
+        'program="diffrax"': functools.partial(simulate, varied, program="diffrax"),
     }
     absent = []
     for name, prepare in PEERS.items():

@@ -77,7 +77,7 @@ def simulate(
         adjoint: A Diffrax adjoint, to choose how derivatives are taken. By default the cheaper mode is.
         max_steps: The steps a member may take, by default 100,000. Steps cut short by an output or by a jump in time
             do not count.
-        max_step: The longest step. Jumps and smooth bumps in time need none, unless a bump comes from a network.
+        max_step: The longest step. Jumps and smooth bumps in time need none, unless a warning asks for it.
         program: "cpu" or "gpu" for the fast program of that kind of device, by default the one where the call runs; or
             "diffrax" for plain `diffeqsolve`, which is slower and refuses jumps whose times are not known at the start.
 
