@@ -15,22 +15,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model import Event, NamedValues, StartEvent
-from ._formula_trees import COMPARISONS, CONNECTIVES, TIME, FormulaTree, operate
+from ._formula_trees import COMPARISONS, CONNECTIVES, TIME, FormulaTree, Scope, operate
 from ._sbml_equations import SbmlEquations, SbmlEvent
 
 STARTED = "(started)"
 # In a trigger, times that differ by less than this fraction are equal. It is well above the error with which the
 # solver places a crossing, so an output at t = 1 comes after an event at `time >= 1` and before one at `time > 1`.
 _SAME_TIME = 1e-10
+# `time >= 1` thus fires a little early. Assignments read the time further ahead, where floor(time) is 1.
+_AHEAD = 1.01 * _SAME_TIME
 # A fraction of time 0 is nothing, so `time > 0` needs this as well.
 _INSTANT = 1e-30
-# `time >= 1` thus fires a little early. Assignments read a clock that is further ahead, on which floor(time) is 1.
-_AHEAD = 1 + 1.01 * _SAME_TIME
 
 
 def events_of(equations: SbmlEquations) -> tuple[dict[str, Event], list[str]]:
     """The events in the order in which they must fire, and the extra states that they need."""
-    notes = {}
+    notes: dict[str, Event] = {}
     changes = {}
     memory = []
     if any(event.can_fire_at_start for event in equations.events):
@@ -86,20 +86,24 @@ class _Steps:
         return jnp.logical_not(self.is_triggered(t, y, p))
 
     def remember(self, t: Array, y: NamedValues, p: NamedValues) -> dict[str, Any]:
-        scope = self._equations.at(t * _AHEAD, y, p)
+        scope = self._shifted(t, y, p, _AHEAD * t)
         values = {slot: scope.evaluate(self._event.assignments[state]) for state, slot in self._slots.items()}
         return values | ({self.pending: 1.0} if self.can_be_cancelled else {})
 
     def execute(self, t: Array, y: NamedValues, p: NamedValues) -> dict[str, Any]:
         equations = self._equations
-        before = equations.at(t * _AHEAD, y, p)
+        before = self._shifted(t, y, p, _AHEAD * t)
         new = {}
         for state, formula in self._event.assignments.items():
             new[state] = y[self._slots[state]] if state in self._slots else before.evaluate(formula)
             if equations.states[state] != state:
                 new[state] = new[state] * before.value_of(equations.compartments[state])
+        for state, rate in equations.clock_rates().items():
+            # A timer is set for the time ahead, and so stays in step with `time`. An amount must not go below 0.
+            if state in new and state not in equations.compartments:
+                new[state] = new[state] - _AHEAD * t * before.evaluate(rate)
         # A compartment that jumps keeps the amounts in it.
-        after = equations.at(t * _AHEAD, y._asdict() | new, p)
+        after = equations.at(t + _AHEAD * t, y._asdict() | new, p)
         for state in self._diluted():
             if self._sizes_of(state) & self._event.assignments.keys():
                 compartment = equations.compartments[state]
@@ -119,20 +123,23 @@ class _Steps:
     def _holds(self, formula: FormulaTree, t: Array, y: NamedValues, p: NamedValues) -> Any:
         if formula.operator in CONNECTIVES:
             return operate(formula.operator, [self._holds(operand, t, y, p) for operand in formula.operands])
-        if formula.operator not in COMPARISONS or TIME not in self._equations.moving_sources(formula.reads):
-            return self._equations.at(t, y, p).holds(formula)
-        scopes = [self._equations.at(t * (1 + side * _SAME_TIME) + side * _INSTANT, y, p) for side in (-1, 1)]
+        equations = self._equations
+        sources = equations.moving_sources(formula.reads)
+        if formula.operator not in COMPARISONS or sources.isdisjoint({TIME, *equations.clock_rates()}):
+            return equations.at(t, y, p).holds(formula)
+        ahead = self._shifted(t, y, p, _SAME_TIME * t).holds(formula)
+        if formula.operator in ("equal", "not_equal"):
+            return ahead
+        behind = self._shifted(t, y, p, -_SAME_TIME * t - _INSTANT).holds(formula)
+        return operate("logical_and" if formula.operator in ("less", "greater") else "logical_or", [ahead, behind])
 
-        def at_both_times(operator: str) -> list[Any]:
-            return [scope.holds(FormulaTree(operator, formula.operands)) for scope in scopes]
-
-        if formula.operator in ("less", "greater"):
-            return operate("logical_and", at_both_times(formula.operator))
-        if formula.operator in ("less_equal", "greater_equal"):
-            return operate("logical_or", at_both_times(formula.operator))
-        is_reached = operate("logical_or", at_both_times("greater_equal"))
-        is_equal = is_reached & operate("logical_or", at_both_times("less_equal"))
-        return is_equal if formula.operator == "equal" else ~is_equal
+    def _shifted(self, t: Array, y: NamedValues, p: NamedValues, shift: Array) -> Scope:
+        """The values at a time close by. Clocks move with it, so that `clock > 1` and `time > 1` stay one instant."""
+        scope = self._equations.at(t, y, p)
+        clocks = {
+            state: y[state] + shift * scope.evaluate(rate) for state, rate in self._equations.clock_rates().items()
+        }
+        return self._equations.at(t + shift, y._asdict() | clocks, p)
 
     def _check_equalities(self, formula: FormulaTree) -> None:
         """Refuse a trigger that could hold for a single instant, as a state passes a value."""

@@ -5,7 +5,7 @@ import graphlib
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from ._formula_trees import TIME, FormulaTree, Scope
+from ._formula_trees import TIME, FormulaTree, Scope, apply, symbol
 
 
 def amount_of(species: str) -> str:
@@ -74,6 +74,15 @@ class SbmlEquations:
         """The states, and perhaps `TIME`, on which these names depend."""
         reached = _closure(names, self.dynamic)
         return {state for state, name in self.states.items() if name in reached} | (reached & {TIME})
+
+    def clock_rates(self) -> dict[str, FormulaTree]:
+        """The derivative of each state that tells the time, since it depends on no state that flows."""
+        terms = {state: [rate] for state, rate in self.rate_rules.items()}
+        for reaction, changes in self.reactions.items():
+            for species, change in changes.items():
+                terms.setdefault(species, []).append(apply("multiply", change, symbol(reaction)))
+        rates = {state: apply("add", *own) for state, own in terms.items()}
+        return {state: rate for state, rate in rates.items() if self.moving_sources(rate.reads).isdisjoint(rates)}
 
     def constant_sources(self, names: Iterable[str]) -> set[str]:
         """The names without a definition on which these depend at time 0: parameters, unless a value is missing."""

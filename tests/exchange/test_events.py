@@ -79,3 +79,40 @@ def test_a_delay_of_zero_is_none(tmp_path):
     sbml.parameters(k=1.0)
     sbml._create("Delay", sbml.event("lockdown", "time >= 2", k="0.5"), Math="0")
     assert table_of(sbml, tmp_path, ["k"])["k"].tolist() == [1, 1, 0.5, 0.5, 0.5]
+
+
+@pytest.mark.slow
+def test_triggers_on_the_time_and_on_clocks_are_one_instant(tmp_path):
+    pairs = [
+        ("clock >= 30", "time >= 30"),
+        ("time > 30", "clock > 30"),
+        ("made >= 16", "time == 30"),
+        ("!(made <= 16)", "30 < time"),
+    ]
+    sbml = Sbml()
+    sbml.parameters(clock=0.0, timer=0.0, rings=0.0)
+    sbml.species("made", 1.0)
+    sbml.rate("clock", "1")
+    sbml.rate("timer", "1")
+    sbml.reaction("making", {}, {"made": 2}, "0.25")
+    for i, (first, second) in enumerate(pairs):
+        sbml.parameters(**{f"A{i}": 1.0, f"B{i}": 2.0})
+        sbml.event(f"first{i}", first, **{f"A{i}": f"B{i}"})
+        sbml.event(f"second{i}", second, **{f"B{i}": f"A{i}"})
+    # The second is already triggered when the first makes its trigger false.
+    sbml.event("reset", "time >= 30", timer="0")
+    sbml.event("alarm", "timer >= 30", rings="rings + 1")
+    names = [f"{letter}{i}" for i in range(len(pairs)) for letter in "AB"]
+    table = je.read_sbml(sbml.write(tmp_path)).table([0, 30, 61.3], [*names, "rings"])
+    assert table.loc[30].tolist() == [2, 1, 1, 2, 2, 1, 1, 2, 1]
+    assert table.loc[61.3].tolist() == [2, 1] * len(pairs) + [2]
+
+
+def test_a_trigger_that_holds_for_an_instant_fires_once_each_time(tmp_path):
+    cases = {"monthly": ("rem(time, 30) == 0", 10), "day": ("floor(time) == 40", 1), "never": ("floor(time) == 2.5", 0)}
+    sbml = Sbml()
+    for name, (trigger, _) in cases.items():
+        sbml.parameters(**{name: 0.0})
+        sbml.event(f"{name}_event", trigger, **{name: f"{name} + 1"})
+    table = je.read_sbml(sbml.write(tmp_path)).table([0, 312], list(cases))
+    assert table.loc[312].to_dict() == {name: count for name, (_, count) in cases.items()}
