@@ -1,5 +1,6 @@
 """What was written or stored with a release still works. What is in a release's folder is never brought up to date."""
 
+import importlib
 import inspect
 import json
 import pickle
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi import _old_paths
 from tests.released import models
 from tests.released.kinds import KINDS, plain, walking_y0
 from tests.test_interface import PAGES, interface
@@ -188,3 +190,11 @@ def test_the_examples_of_the_second_manual_run_unchanged(page, tmp_path, monkeyp
     exec(compile(page.read_text("utf-8"), page.name, "exec"), names)
     if claims := runpy.run_path(str(HERE / "second/claims.txt")).get(page.stem):
         claims(*(names[name] for name in inspect.signature(claims).parameters))
+
+
+def test_every_old_path_leads_somewhere():
+    for home in _old_paths._MOVED.values():
+        assert importlib.import_module(f"jaxepi.{home}")
+    for path in [*_old_paths._RENAMED, *_old_paths._UPGRADES]:
+        module, _, name = path.rpartition(".")
+        assert getattr(importlib.import_module(f"jaxepi.{module}"), name)
