@@ -1,5 +1,6 @@
 """Roots that are hard to reach."""
 
+import numpy as np
 import pytest
 
 import jaxepi as je
@@ -21,3 +22,16 @@ def test_root_at_the_origin_of_signed_states_is_listed_once():
     (origin,) = je.equilibria(model, {"mu": -0.2})
     assert origin.state.tolist() == [0, 0]
     assert origin.kind == "stable focus"
+
+
+@pytest.mark.slow
+def test_logistic_hosts_that_much_infection_would_wipe_out():
+    def rabies(t, y, p):
+        bites = p.beta * y.S * y.I
+        return p.r * y.S * (1 - y.S / p.K) - bites, bites - 13 * y.E, 13 * y.E - 73 * y.I
+
+    model = je.Model(rabies, list("SEI"), ["r", "K", "beta"], infected=["E", "I"])
+    r, K, r0 = 10 ** np.random.default_rng(0).uniform([-2, -1, 0.01], [1, 8, 2], (256, 3)).T
+    beta = 73 * r0 / K
+    endemic = je.endemic_equilibrium(model, {"r": r, "K": K, "beta": beta})
+    np.testing.assert_allclose(endemic["I"], r * (1 - 1 / r0) / beta, rtol=1e-9)

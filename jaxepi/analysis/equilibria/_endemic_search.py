@@ -32,6 +32,8 @@ _COLLAPSED = 1e-5
 _WIDENING = 1.3
 # Infection below this share of the population counts as none.
 _LOWEST_SHARE = 1e-30
+# Hosts below this share of their number without infection have died out.
+_WIPED_OUT = 1e-9
 
 _sum = functools.partial(folded, jnp.add)
 _max = functools.partial(folded, jnp.maximum)
@@ -56,6 +58,7 @@ class _Linearisation(NamedTuple):
     noise: Array  # the largest relative effect of rounding
     sizes: Array
     residual: Array
+    own_rates: Array  # the Jacobian's diagonal
 
 
 class _RootVerdict(NamedTuple):
@@ -131,6 +134,7 @@ class _LevelPath:
         self.absent = self.infected & ~present[unknowns, None]
         self.entry = (structure.entry & present)[unknowns, None]
         self.is_recovered = ~self.infected & ~np.diag(structure.origins)[unknowns, None]
+        self.can_die_out = structure.nonlinear[unknowns, None] & ~self.signed
         self.has_rivals = len(structure.strains) > 1
         self.has_absent = bool((structure.strains != structure.infected).any())
         self.eps = float(jnp.finfo(disease_free.dtype).eps)
@@ -256,6 +260,10 @@ class _LevelPath:
         if self.is_recovered.any():
             is_first = (iterate.steps_taken == 0) & ~is_root & (is_leaving is None or ~is_leaving)
             new = self._within_population(y, new, corrected, is_first)
+        if self.can_die_out.any():
+            # Hosts that a high level wiped out stay at zero under Newton's method, so put them back once they can grow.
+            returns = self.can_die_out & (new < _WIPED_OUT * self.start) & (local.own_rates > 0) & ~is_root
+            new = jnp.where(returns, self.start, new)
         return _Iterate(new, jnp.where(moves, radius, iterate.radius), iterate.steps_taken + 1, is_leaving)
 
     def _bordered_solve(self, y: Array, level: Array, is_free: Array | bool) -> _Linearisation:
@@ -295,6 +303,7 @@ class _LevelPath:
             noise=_max(abs(noise) / sizes),
             sizes=sizes,
             residual=true_residual,
+            own_rates=_sum(jnp.where(identity, matrix, 0), 1)[:, 0],
         )
 
     def _trust_region_move(self, local: _Linearisation, last: Array, is_leaving: Array | None) -> tuple[Array, Array]:
