@@ -24,6 +24,7 @@ from ..model import (
     all_true,
     as_floats,
     bind,
+    by_labels,
     check_bounds,
     check_order,
     common_shape,
@@ -88,6 +89,9 @@ def simulate(
     shapes = saved_shapes(dynamics, save)
     if y0 is None:
         raise TypeError(f"y0 is None. Give a mapping from state to value, for any of {listed(model.states)}.")
+    if t0 is not None and not np.isscalar(t0):
+        params, y0, labels = by_labels(dynamics, params, y0)
+        t0 = labels.array(t0, 0, "t0")
     times, start, times_are_valid = _checked_times(ts, t0)
     rows = sum(map(math.prod, shapes.values()))
     method = Method.of(rtol, atol, max_steps, max_step=max_step, solver=solver, adjoint=adjoint, program=program)

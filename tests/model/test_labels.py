@@ -54,6 +54,13 @@ def test_numbered_states_warn_unless_they_are_in_order():
         bound(SIR, PARAMS, pd.Series([10, 990, 0], [1, 0, 2]))
 
 
+def test_starting_times_are_matched_to_the_batch():
+    params = PARAMS | {"beta": pd.Series({"north": 0.5, "south": 0.3})}
+    starts = pd.Series({"south": 2.0, "north": 0.0})
+    labelled, plain = (je.simulate(SIR, params, [990, 10, 0], [5, 9], t0=t0).ys for t0 in (starts, np.array([0, 2.0])))
+    assert_array_equal(labelled, plain)
+
+
 def test_states_from_xarray():
     xr = pytest.importorskip("xarray")
     y0 = xr.DataArray([[1, 900], [2, 800]], {"town": ["a", "b"], "state": ["I", "S"]})

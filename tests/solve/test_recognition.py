@@ -161,20 +161,22 @@ def test_every_primitive_is_smooth_or_located_or_warned_of():
 
 
 @pytest.mark.internals
-@pytest.mark.parametrize("name", sorted(name for name in _operations._SMOOTH if hasattr(jax.lax, name)))
-def test_what_is_listed_as_smooth_has_no_jump(name):
-    """For the functions of one number: no difference between neighbours stands out from those on either side."""
-    function, x = getattr(jax.lax, name), np.linspace(-3.01, 3, 2001)
-    try:
-        values = np.asarray(function(x))
-    except (TypeError, ValueError):
-        values = None
-    if values is None or values.shape != x.shape or values.dtype != x.dtype:
-        assert name not in (*_operations.KINKS, *_operations.ROUNDINGS, *_operations.COMPARISONS, "sign", "rem", "sort")
-        return
-    with np.errstate(invalid="ignore"):
-        steps = np.abs(np.diff(values))
-        assert not (steps[1:-1] > 20 * np.maximum(steps[:-2], steps[2:]) + 1e-9)[np.abs(values[1:-2]) < 3].any()
+def test_the_functions_of_one_number_that_are_listed_as_smooth_have_no_jump():
+    """Away from poles, no difference between neighbours stands out from those on either side."""
+    x = np.linspace(-3.01, 3, 2001)
+    listed = _operations._SMOOTH - _operations.REARRANGEMENTS - _operations.SUMS - _operations.PRODUCTS
+    has_jump = {}
+    for name in {*listed, "floor", "sign"} & set(dir(jax.lax)) - {"convert_element_type", "select_n"}:
+        try:
+            values = np.asarray(getattr(jax.lax, name)(x)).real.astype(float)
+        except (TypeError, ValueError):
+            continue
+        with np.errstate(invalid="ignore"):
+            steps = np.abs(np.diff(values))
+            stands_out = steps[1:-1] > 20 * np.maximum(steps[:-2], steps[2:]) + 1e-9
+        has_jump[name] = stands_out[np.abs(values[1:-2]) < 3].any()
+    assert len(has_jump) > 30
+    assert {name for name, jumps in has_jump.items() if jumps} == {"floor", "sign"}
 
 
 @pytest.mark.internals
