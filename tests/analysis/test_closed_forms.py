@@ -35,6 +35,7 @@ def check_endemic(model, params, exists, infectious, rtol=1e-7):
     return endemic
 
 
+@pytest.mark.slow
 def test_seirs_nonmonotone():
     rates = dict.fromkeys(["gamma", "epsilon", "k", "d1"], (1e-5, 1))
     params = draw(0, N=(1e-2, 1e9), R0=(0.1, 1e3), d=(1e-5, 1), p=(0.3, 8), onset=(1e-8, 10), **rates)

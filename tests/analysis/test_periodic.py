@@ -37,6 +37,7 @@ def host_and_vector(amplitude):
     return lambda t, R=1: np.array([[-2, 2.75 / R], [3 * (1 + amplitude * np.cos(2 * np.pi * t)) / R, -4]])
 
 
+@pytest.mark.slow
 def test_a_batch_of_amplitudes_and_periods():
     params = {"amplitude": np.array([0, 0.5, 0.9, 0.9, 0.9])}
     with pytest.warns(je.JaxepiWarning, match=r"1 of 5 members.*\[4\].*not periodic with that period"):

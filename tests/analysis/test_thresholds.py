@@ -40,6 +40,7 @@ def test_larvae_with_any_y0_and_their_endemic_state():
     assert [(bool(one["A"]), one.disease_free) for one in found] == [(False, True), (True, True), (True, False)]
 
 
+@pytest.mark.slow
 def test_y0_chooses_between_stable_states_and_without_it_the_ambiguity_is_reported():
     params = {"beta": 0.002, "least": 200, "K": 1000}
     y0 = {"S": np.array([0, 50, 199.9, 200.1, 700, 1e6])}
@@ -102,6 +103,7 @@ def test_a_latent_state_that_is_not_listed_is_refused_by_rt():
     assert is_refused("'E'", je.rt, model, params, hard.Path([0], S=[0.8], E=[0.1], I=[0.1], R=[0]))
 
 
+@pytest.mark.slow
 def test_travel_is_not_infection():
     params = {"beta": 0.5, "travel": 0.5 * (1 - np.eye(2))}
     y0 = {"S": 1}

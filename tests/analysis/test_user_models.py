@@ -128,6 +128,7 @@ def test_hosts_and_logistic_vectors():
     assert_allclose(je.endemic_equilibrium(user.vector_borne, params, y0).state, endemic.state, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_r0_of_sixteen_age_groups_and_its_derivative_in_each_contact():
     y0 = {"S": user.SIZES - 10, "I": 10}
     r0, slopes = jax.jit(jax.value_and_grad(lambda C: je.r0(user.ages, user.AGES | {"contacts": C}, y0)))(user.CONTACTS)

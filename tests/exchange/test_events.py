@@ -12,6 +12,7 @@ def table_of(sbml, folder, names, **options):
     return je.read_sbml(sbml.write(folder)).table(np.arange(5.0), names, **options)
 
 
+@pytest.mark.slow
 def test_when_a_trigger_fires(tmp_path):
     cases = {
         "at": ("time >= 1", True, [0, 1, 1, 1, 1]),
@@ -63,6 +64,7 @@ def test_events_on_species_and_their_compartment(tmp_path):
     assert_allclose(table.loc[4], [1, 1.5, 4.5 / 4 + 3.5, 8 * np.exp(np.log(8) - 4)], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_event_that_can_fire_at_the_start_does_so_whenever_the_run_starts(tmp_path):
     sbml = Sbml()
     sbml.species("I", 0.0)

@@ -108,6 +108,7 @@ def test_numpyros_delays_keep_to_their_support(dist, numpyros, scipys):
     np.testing.assert_allclose(means(delay=numpyros(dist))[14:], means(delay=scipys)[14:], rtol=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", [6.0, 6.4])
 def test_the_end_of_a_delays_support_is_differentiated(dist, end):
     observed = Observed((DAYS, np.zeros(70)), "infection", Poisson(), delay=lambda p: dist.Uniform(2, p.b))

@@ -75,7 +75,8 @@ def test_a_trigger_does_not_flicker_between_two_crossings_at_one_time():
     assert not je.simulate(model, {"day": np.linspace(0.1, 9, 16)}, {}, [0, 10]).ys.any()
 
 
-@pytest.mark.parametrize("share", [0.9, pytest.param(0.5, marks=slow)])
+@slow
+@pytest.mark.parametrize("share", [0.9, 0.5])
 def test_one_threshold_in_several_spellings_is_slid_along_as_one(share):
     """Above the level, x drains by two routes. Sliding, they share what flows in as their rates do."""
 

@@ -86,6 +86,7 @@ def test_every_spelling_of_a_brief_pulse_with_its_derivative(spellings):
     np.testing.assert_allclose(slopes[np.array(is_smooth)], rates[is_smooth], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_seeding():
     def flows(t, y, p):
         return {

@@ -40,6 +40,7 @@ def monodromy(amplitude, y0, years=1):
     return end[:3], end[3:].reshape(3, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("amplitude", "years", "stable"), [(0.02, 1, True), (0.1, 1, False), (0.1, 2, True)])
 def test_annual_and_biennial_cycles_stable_or_not(amplitude, years, stable):
     cycle = je.limit_cycle(MEASLES, {"amplitude": amplitude}, ROUGH, period=years)
