@@ -101,7 +101,7 @@ def test_diffrax_finds_a_narrow_bump():
 def test_diffrax_fires_events_in_order_and_warns_of_a_negative_state(monkeypatch):
     events = {
         "halve": je.Event(at=[-1, 0, 2], do=lambda t, y, p: {"x": y.x / 2}),
-        "add": je.Event(at=[2, 99], do=lambda t, y, p: {"x": y.x + 1}),
+        "add": je.Event(at=[2, 99], do=lambda t, y, p: {"x": y.x + jnp.where(t > 4, jnp.nan, 1)}),
     }
     monkeypatch.setenv("JAXEPI_PROGRAM", "diffrax")
     with pytest.warns(je.JaxepiWarning, match="'x' went negative at about t = 3"):

@@ -29,6 +29,8 @@ class _Stops(NamedTuple):
     """In order of time: the event that each fires, or -1; whether it is an output; and the modes that lead up to it."""
 
     times: Duals
+    # A stop before the start or after the last output is passed over.
+    is_in_run: Bool[Array, " stop"]
     firing: Int[Array, " stop"]
     is_output: Bool[Array, " stop"]
     modes: Float[Array, "stop element"]
@@ -151,7 +153,7 @@ def _solve_member(plan: Plan, adjoint: diffrax.AbstractAdjoint, leaves: Sequence
             diffrax.ODETerm(functools.partial(_field, plan)),
             _DualSolver(plan),
             t0=0.0,
-            t1=jnp.where(carry.status == Status.OK.value, 1.0, 0.0),
+            t1=jnp.where((carry.status == Status.OK.value) & stop.is_in_run, 1.0, 0.0),
             dt0=None,
             y0=carry.y,
             args=_Interval(leaves, carry.t, stop.times, stop.modes, inflow, sampling),
@@ -221,13 +223,14 @@ def _stops(plan: Plan, leaves: Sequence[Array]) -> tuple[_Stops, Int[Array, " ti
     jumps, outputs = len(timetable.times), len(problem.ts)
     events = [np.full(len(own), position) for position, own in enumerate(problem.event_times)]
     firing = np.concatenate([np.full(jumps, NONE), *events, np.full(outputs, NONE)])
+    is_in_run = (times >= problem.t0) & (times <= problem.ts[-1])
     stops = _Stops(
         times=jax.tree.map(lambda part: jnp.moveaxis(part[..., order], -1, 0), within_run),
-        firing=jnp.where(times >= problem.t0, firing, NONE)[order],
+        is_in_run=is_in_run[order],
+        firing=jnp.where(is_in_run, firing, NONE)[order],
         is_output=order >= len(order) - outputs,
         modes=jax.vmap(lambda stop: timetable.modes(rank[:jumps] < stop))(jnp.arange(len(order))),
     )
-    # Jumps and events after the last output come last, and their stops are of no length.
     return stops, rank[len(order) - outputs :]
 
 
