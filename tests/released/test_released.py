@@ -193,6 +193,7 @@ def test_the_examples_of_the_second_manual_run_unchanged(page, tmp_path, monkeyp
 
 
 def test_every_old_path_leads_somewhere():
+    pytest.importorskip("petab")
     for home in _old_paths._MOVED.values():
         assert importlib.import_module(f"jaxepi.{home}")
     for path in [*_old_paths._RENAMED, *_old_paths._UPGRADES]:
