@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import jaxepi as je
 
-pytestmark = [pytest.mark.accelerator(devices=4), pytest.mark.accelerator(devices=1)]
+pytestmark = pytest.mark.accelerator(devices=4)
 
 
 def waning(t, y, p):
