@@ -127,16 +127,22 @@ def _angle(equation: Equation, y: Interval, x: Interval) -> Interval:
     return Interval(jnp.where(meets_cut, -math.pi, corners.low), jnp.where(meets_cut, math.pi, corners.high))
 
 
+def _middle_and_radius(x: Interval) -> tuple[Array, Array | None]:
+    """A constant, such as a network's weights, has no radius."""
+    return (x.low, None) if x.low is x.high else ((x.low + x.high) / 2, (x.high - x.low) / 2)
+
+
 def _matrix_product(equation: Equation, left: Interval, right: Interval) -> Interval:
     """In midpoint and radius form (Rump 1999)."""
 
     def product(a: Any, b: Any) -> Array:
         return equation.apply([a, b])[0]
 
-    left_middle, right_middle = ((x.low + x.high) / 2 for x in (left, right))
-    left_radius, right_radius = ((x.high - x.low) / 2 for x in (left, right))
+    (left_middle, left_radius), (right_middle, right_radius) = map(_middle_and_radius, (left, right))
     middle = product(left_middle, right_middle)
-    radius = product(jnp.abs(left_middle) + left_radius, right_radius) + product(left_radius, jnp.abs(right_middle))
+    radius = 0 if left_radius is None else product(left_radius, jnp.abs(right_middle))
+    if right_radius is not None:
+        radius += product(jnp.abs(left_middle) + (0 if left_radius is None else left_radius), right_radius)
     return Interval(middle - radius, middle + radius)
 
 

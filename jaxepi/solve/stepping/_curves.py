@@ -94,7 +94,7 @@ class TimeCurves:
             is_calm = _variation(equations, self._mixed, y, start + done * span, start + (done + width) * span) <= 1
             return jnp.where(is_calm, done + width, done), jnp.where(is_calm, width, width / 2)
 
-        first = (jnp.zeros_like(span), jnp.full_like(span, 0.5))
+        first = (jnp.zeros_like(span), jnp.ones_like(span))
         return lax.while_loop(lambda carry: (carry[0] < 1) & (carry[1] >= 1 / _MIXED_STEPS), advance, first)[0] < 1
 
     def _broadest_fraction(
@@ -130,8 +130,9 @@ class TimeCurves:
         if sampling is None or not self._boundable:
             return None
 
-        def largest(*_: Any) -> Array:
-            return _variation(equations, self._boundable, y, start, end)
+        def largest(_: Any = None, zero: Array | float = 0.0) -> Array:
+            # Unless this depends on what a loop carries, XLA moves it out, and so runs it even if the loop does not.
+            return _variation(equations, self._boundable, y, start + zero, end + zero)
 
         if self._mixed_change:
             variation = largest()
