@@ -69,6 +69,14 @@ def test_a_trigger_that_holds_for_an_instant_fires():
     np.testing.assert_array_equal(found, np.tile(list(triggers.values()), (len(weeks), 1)))
 
 
+def test_an_output_comes_after_an_event_on_the_state_at_its_own_time():
+    dose = je.Event(when=lambda t, y, p: t - y.last >= p.gap, do=lambda t, y, p: {"last": t, "doses": y.doses + 1})
+    model = je.Model(lambda t, y, p: (0, 0), ["last", "doses"], ["gap"], events={"dose": dose})
+    gaps = np.array([8, *np.random.default_rng(0).uniform(0.1, 30, 15)])
+    sol = je.simulate(model, {"gap": gaps}, {}, gaps[:, None] * np.arange(6))
+    np.testing.assert_array_equal(sol["doses"], np.tile(np.arange(6), (16, 1)))
+
+
 def test_a_trigger_does_not_flicker_between_two_crossings_at_one_time():
     triggers = [lambda t, y, p: (t < p.day) | (3 * t >= 3 * p.day), lambda t, y, p: (t > p.day) & (t / 3 < p.day / 3)]
     model = je.Model(lambda t, y, p: (0,), {"count": je.Var(shape=2)}, ["day"], events=counters(triggers))

@@ -182,7 +182,7 @@ class Integrator:
         y = value_of(member.point.y)
         ahead = self._crossings.next_crossing(equations, member.crossing_state, t, y, member.h, end)
         # An output at a crossing is taken after it, even if rounding puts it a little before.
-        margin = 16 * self._epsilon * jnp.abs(ahead.end)
+        margin = 16 * self._epsilon * jnp.abs(ahead.end) + ahead.margin
         is_covered = jnp.where(ahead.ends_on_crossing, times < ahead.end - margin, times <= ahead.end)
         is_covered &= ~ahead.is_settling
         covered = (is_covered | (times < self._problem.t0)).sum(dtype=jnp.int32)

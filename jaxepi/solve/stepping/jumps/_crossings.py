@@ -84,6 +84,7 @@ class NextCrossing(NamedTuple):
     choice: JumpChoice
     end: Float[Array, ""]
     ends_on_crossing: Bool[Array, ""]
+    margin: Float[Array, ""] | float
     is_correction: Bool[Array, ""]
     crossing: Int[Array, ""]
     starts_sliding: Bool[Array, ""]
@@ -117,6 +118,7 @@ class Crossings:
         self._rounding = _ROUNDING[span.dtype.name]
         self._is_affine = np.tile(model.is_affine, 2)
         self._is_on_state = np.tile(model.is_on_state, 2)
+        self._may_fire_on_state = is_conditional.any() and model.is_on_state.any()
 
     def start(self, equations: RegimeEquations, regime: Regime, t: Array, y: Components) -> CrossingState:
         events = len(self._is_conditional)
@@ -182,7 +184,11 @@ class Crossings:
         wait = waits.min()
         gap = waits.argmin().astype(jnp.int32)
         chosen = _one_hot(gap, len(waits))
-        is_reached = is_settling | ((t + wait <= end + 8 * clock) & ~fires)
+        # How well the crossing's time is known. An event within that of an output comes first.
+        margin: Array | float = 0.0
+        if self._may_fire_on_state:
+            margin = jnp.where(chosen & can_aim & self._is_on_state, 2 * tolerances / -rates, 0).sum()
+        is_reached = is_settling | ((t + wait <= end + 8 * clock + margin) & ~fires)
         aims = is_reached & (chosen & can_aim & ~is_overdue).any()
         is_exact = (chosen & self._is_affine).any()
         # A state that is pushed straight back through the gap that it has just crossed must slide along it.
@@ -199,6 +205,7 @@ class Crossings:
             JumpChoice(state.regime, jnp.where(aims & ~stays, gap, NONE), stays, firing, state.has_just_risen),
             end=jnp.where(stays, t, jnp.where(is_reached, t + wait, end)),
             ends_on_crossing=stays | is_reached,
+            margin=margin,
             is_correction=stays | (aims & ~is_exact) | (crosses & (wait <= 64 * clock)) | is_settling,
             crossing=jnp.where(crosses, gap, NONE),
             starts_sliding=crosses_back,
@@ -240,6 +247,10 @@ class Crossings:
         is_twin = np.tile(self._model.can_slide, 2) & (jnp.abs(gaps) <= tolerances) & is_parallel & ~chosen
         return jnp.where(is_twin, jnp.sign(sides * rates * rise), 0)
 
+    def _tolerances_at(self, ahead: NextCrossing, t: Array) -> Array:
+        """Those of the step's start, or of this later time where that has grown much larger."""
+        return jnp.fmax(ahead.tolerances, self._rounding * self._epsilon * jnp.abs(t * ahead.rates))
+
     def _opposite(self, gap: Array) -> Array:
         size = self._model.size
         return jnp.where(gap == NONE, NONE, jnp.where(gap < size, gap + size, gap - size))
@@ -253,6 +264,12 @@ class Crossings:
         gaps, rates = equations.gaps_with_rates(ahead.end, y, slope)
         ends = (ahead.gaps, h * ahead.rates, gaps, h * rates)
         fractions, is_at_start = first_roots(*ends, ahead.tolerances)
+        if self._may_fire_on_state:
+            # A gap that closes just as the step ends must be crossed before an output there is written.
+            tolerances = self._tolerances_at(ahead, ahead.end)
+            just_closes = (fractions == 1) & (gaps <= tolerances) & (ahead.gaps > 2 * tolerances) & (rates < 0)
+            room = jnp.maximum(_NEAR * h / 4, 32 * self._epsilon * jnp.abs(ahead.end) + 2 * tolerances / -rates)
+            fractions = jnp.where(just_closes, jnp.maximum(1 - room / h, 0.5), fractions)
         is_watched = self._is_on_state & ~ahead.is_correction
         is_at_start &= is_watched
         swings = np.tile(self._model.swings_in_time, 2)
@@ -279,9 +296,7 @@ class Crossings:
             leaving = jnp.where((slots & is_upper[None]).any(1)[:, None], regime.twins, 0).sum(0)
             direction += leaving - jnp.maximum(at_lower, 0) - jnp.minimum(at_upper, 0)
         modes = model.moved(regime.modes, direction.astype(y.dtype))
-        # Those of the step's start, or of its end where time has grown much larger.
-        tolerances = jnp.fmax(ahead.tolerances, self._rounding * self._epsilon * jnp.abs(t * ahead.rates))
-        tolerances = tolerances.reshape(2, -1).max(0)
+        tolerances = self._tolerances_at(ahead, t).reshape(2, -1).max(0)
         has_events = len(self._is_conditional) > 0
         modes, is_afresh = model.settled_modes(
             values, modes, is_crossed, equations.arguments(t, y), tolerances, has_events
