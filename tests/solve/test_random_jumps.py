@@ -19,17 +19,9 @@ def test_the_result_is_scipys_whatever_the_outputs_and_the_length_of_the_run(see
     np.testing.assert_allclose([found[0, -1], found[1, -1], found[2, 1]], 3 * [by_scipy(seed, x)], rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("seed", "adjoint"),
-    [
-        (0, None),
-        *(pytest.param(seed, None, marks=slow) for seed in (1, 2)),
-        *(
-            pytest.param(seed, diffrax.RecursiveCheckpointAdjoint(), marks=slow, id=f"{seed}-reverse")
-            for seed in range(3)
-        ),
-    ],
-)
+@slow
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("adjoint", [None, diffrax.RecursiveCheckpointAdjoint()], ids=["forward", "reverse"])
 def test_derivatives_are_scipys_differences(seed, adjoint):
     (x,) = inputs(seed, 1)
     differences = [(by_scipy(seed, x + h) - by_scipy(seed, x - h))[1] / 2e-5 for h in np.diag(1e-5 * x)]
