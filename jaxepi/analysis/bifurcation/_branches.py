@@ -115,7 +115,8 @@ def _sampled_equilibria(family: ModelFamily, samples: int) -> tuple[list[Place],
 
 def _distinct(bifurcations: list[Bifurcation]) -> list[Bifurcation]:
     kept: list[Bifurcation] = []
-    for one in sorted(bifurcations, key=lambda one: one.point.kind != "crossing"):
+    # Seen from its side branch, a pitchfork looks transcritical, since the other branch runs straight through it.
+    for one in sorted(bifurcations, key=lambda one: (one.point.kind != "crossing", one.kind != "pitchfork")):
         if not any(_repeats(one, other) for other in kept):
             kept.append(one)
     return kept
