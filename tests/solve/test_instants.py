@@ -69,6 +69,13 @@ def test_a_trigger_that_holds_for_an_instant_fires():
     np.testing.assert_array_equal(found, np.tile(list(triggers.values()), (len(weeks), 1)))
 
 
+def test_equality_at_a_level_that_could_be_slid_along_warns():
+    events = counters([lambda t, y, p: y.x == 2])
+    model = je.Model(lambda t, y, p: (1.0 + (y.x > 2), 0), {"x": je.Var(), "count": je.Var(shape=1)}, [], events=events)
+    with pytest.warns(je.JaxepiWarning, match="tests a state for equality"):
+        jax.eval_shape(lambda: je.simulate(model, {}, {}, [0, 5]))
+
+
 def test_an_output_comes_after_an_event_on_the_state_at_its_own_time():
     dose = je.Event(when=lambda t, y, p: t - y.last >= p.gap, do=lambda t, y, p: {"last": t, "doses": y.doses + 1})
     model = je.Model(lambda t, y, p: (0, 0), ["last", "doses"], ["gap"], events={"dose": dose})

@@ -92,12 +92,22 @@ class LockedModel:
         )
         self.may_have_twins = sum(part.any() for part in self.split(self.can_slide)) > 1
         self.stops_at_zero = self._for_elements(self._stops_at_zero()) & ~self.can_slide
+        if (self.can_slide & self._for_elements(self._tested_for_equality())).any():
+            self.unlocated.append("an event that tests a state for equality with a level at which a rate jumps too")
         self.swings_in_time = self.is_on_state & self._for_elements(
             [switch.dependence.in_time > InTime.AFFINE for switch in self.switches]
         )
 
     def dependence_of(self, atoms: Sequence[Any]) -> Dependence:
         return joined([self._dependences.get(var, Dependence()) for var in variables_of(atoms)])
+
+    def _tested_for_equality(self) -> list[bool]:
+        """For each switch: whether a trigger may depend on its being exactly zero."""
+        in_triggers = self.dependence_of(self.outputs["triggers"]).switches
+        return [
+            position in in_triggers and any(equation.name in ("eq", "ne") for equation in switch.equations)
+            for position, switch in enumerate(self.switches)
+        ]
 
     def _stops_at_zero(self) -> list[bool]:
         """For each switch: whether it passes through mode 0, so that a trigger such as `t == T` holds for an instant.
