@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxepi as je
+from jaxepi.runtime import platform_of
 
 TS = np.linspace(0, 60, 7)
 Y0 = {"S": 0.99, "I": 0.01}
@@ -35,7 +36,9 @@ def test_a_grid_equals_one_call_in_chunks_of_one_size(chunk):
     np.testing.assert_array_equal(result["total"], expected)
     np.testing.assert_array_equal(result["more"][0], expected > 5, strict=True)
     np.testing.assert_array_equal(result["more"][1], np.broadcast_to(np.outer(params["b"], [1, 2]), (5, 7, 2)))
-    assert len(set(sizes)) == 1 and sizes[0] <= (chunk or 35)
+    # Accelerators take equal shares.
+    devices = jax.local_device_count() if platform_of() == "gpu" else 1
+    assert len(set(sizes)) == 1 and sizes[0] <= (chunk or -(-35 // devices) * devices)
 
 
 def test_no_batch_an_empty_batch_a_table_and_a_python_loop():
